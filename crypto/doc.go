@@ -1,0 +1,5 @@
+// Package crypto holds the hub's keys and what is done with them. Call
+// [NewPrivateKey] or [ParsePublicKey] for keys.
+//
+// It composes well-known primitives and implements none.
+package crypto
