@@ -1,0 +1,85 @@
+package registry
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"smartvpn/acl"
+	"smartvpn/crypto"
+)
+
+// Limits and defaults.
+const (
+	MaxClients      = 100_000
+	DefaultPriority = 100
+)
+
+// Entry is one client: who it is, where it may connect from, what it may reach and how fast.
+type Entry struct {
+	// ID is random and never changes. A later client of the same name has another.
+	ID string `json:"id"`
+	// ClientID is the client's name.
+	ClientID string `json:"clientId"`
+	// DNSLabel is derived from the name, and is unique.
+	DNSLabel string `json:"dnsLabel"`
+
+	// At least one of the two public keys is set.
+	PublicKey       crypto.PublicKey `json:"publicKey,omitzero"`
+	WGPublicKey     crypto.PublicKey `json:"wgPublicKey,omitzero"`
+	HasPresharedKey bool             `json:"hasPresharedKey"`
+
+	AssignedIP netip.Addr `json:"assignedIp"`
+	// AssignedIP6 is the twin of AssignedIP, if the pool has IPv6.
+	AssignedIP6 netip.Addr `json:"assignedIp6,omitzero"`
+	// Subnets are the networks behind the client.
+	Subnets []netip.Prefix `json:"subnets,omitempty"`
+	// Routes are what the client sends into the tunnel. Empty means the hub's choice.
+	Routes []netip.Prefix `json:"routes,omitempty"`
+
+	AllowedFrom    []string `json:"allowedFrom,omitempty"`
+	NotAllowedFrom []string `json:"notAllowedFrom,omitempty"`
+	AllowedTo      []string `json:"allowedTo,omitempty"`
+	NotAllowedTo   []string `json:"notAllowedTo,omitempty"`
+
+	// RateLimitBytesPerSec is nil for the hub's default and 0 for unlimited.
+	RateLimitBytesPerSec *int64 `json:"rateLimitBytesPerSec,omitempty"`
+	// BurstBytes is 0 for the hub's default.
+	BurstBytes int64 `json:"burstBytes,omitempty"`
+	// Priority is served lowest first.
+	Priority int `json:"priority"`
+
+	Enabled bool `json:"enabled"`
+	// Tags are in lower case.
+	Tags        []string `json:"tags,omitempty"`
+	Description string   `json:"description,omitempty"`
+	// ExpiresAt is zero for never.
+	ExpiresAt time.Time `json:"expiresAt,omitzero"`
+	CreatedAt time.Time `json:"createdAt"`
+	UpdatedAt time.Time `json:"updatedAt"`
+}
+
+// Expired reports whether the client's access has ended by now.
+func (e Entry) Expired(now time.Time) bool {
+	return !e.ExpiresAt.IsZero() && !now.Before(e.ExpiresAt)
+}
+
+// Lists returns the client's rules, ready for [acl.Compile].
+func (e Entry) Lists() acl.Lists {
+	return acl.Lists{
+		AllowedTo: e.AllowedTo, NotAllowedTo: e.NotAllowedTo,
+		AllowedFrom: e.AllowedFrom, NotAllowedFrom: e.NotAllowedFrom,
+	}
+}
+
+// clone returns a copy through which a caller cannot alter the registry.
+func (e Entry) clone() Entry {
+	e.Subnets, e.Routes = slices.Clone(e.Subnets), slices.Clone(e.Routes)
+	for _, list := range []*[]string{&e.AllowedFrom, &e.NotAllowedFrom, &e.AllowedTo, &e.NotAllowedTo, &e.Tags} {
+		*list = slices.Clone(*list)
+	}
+	if e.RateLimitBytesPerSec != nil {
+		e.RateLimitBytesPerSec = new(*e.RateLimitBytesPerSec)
+	}
+	return e
+}

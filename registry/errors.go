@@ -1,0 +1,36 @@
+package registry
+
+import (
+	"errors"
+	"fmt"
+)
+
+// The kinds of error, for [errors.Is]. A call that returns one has changed nothing.
+var (
+	// ErrNotFound means that no client has the name.
+	ErrNotFound = errors.New("not found")
+	// ErrConflict means that a name, key, address or network is taken, or that there is no room.
+	ErrConflict = errors.New("conflict")
+	// ErrInvalid means that a value is wrong in itself.
+	ErrInvalid = errors.New("invalid")
+	// ErrLocked means that another process has the data folder open.
+	ErrLocked = errors.New("locked")
+	// ErrDamaged means that the store or its master key is damaged or missing.
+	ErrDamaged = errors.New("damaged")
+)
+
+// refusal has a kind without spelling it in its message.
+type refusal struct {
+	kind    error
+	message string
+}
+
+func (r *refusal) Error() string { return r.message }
+func (r *refusal) Unwrap() error { return r.kind }
+
+func refuse(kind error, format string, args ...any) error {
+	return &refusal{kind, fmt.Sprintf(format, args...)}
+}
+
+func invalid(format string, args ...any) error  { return refuse(ErrInvalid, format, args...) }
+func conflict(format string, args ...any) error { return refuse(ErrConflict, format, args...) }
