@@ -1,0 +1,46 @@
+package transport
+
+import (
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/base64"
+	"errors"
+	"fmt"
+)
+
+// CertPin returns the pin of a DER certificate: its SHA-256 in base64.
+func CertPin(der []byte) string {
+	sum := sha256.Sum256(der)
+	return base64.StdEncoding.EncodeToString(sum[:])
+}
+
+// clientTLS accepts the pinned certificate, or one that is publicly valid for host.
+func clientTLS(host, pin, protocol string) *tls.Config {
+	return &tls.Config{
+		ServerName:         host,
+		NextProtos:         []string{protocol},
+		MinVersion:         tls.VersionTLS12,
+		InsecureSkipVerify: true, // VerifyConnection does it
+		VerifyConnection: func(state tls.ConnectionState) error {
+			return verifyChain(state.PeerCertificates, host, pin, nil)
+		},
+	}
+}
+
+func verifyChain(chain []*x509.Certificate, host, pin string, roots *x509.CertPool) error {
+	if len(chain) == 0 {
+		return errors.New("the hub sent no certificate")
+	}
+	if CertPin(chain[0].Raw) == pin {
+		return nil
+	}
+	options := x509.VerifyOptions{DNSName: host, Roots: roots, Intermediates: x509.NewCertPool()}
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	if _, err := chain[0].Verify(options); err != nil {
+		return fmt.Errorf("the hub's certificate is not the one in serverCertHash and is not publicly valid (%w); check the address, or ask the hub's operator for a new config", err)
+	}
+	return nil
+}
