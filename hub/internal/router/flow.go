@@ -1,0 +1,132 @@
+package router
+
+import (
+	"maps"
+	"net/netip"
+	"sync"
+	"time"
+
+	"smartvpn/internal/packet"
+)
+
+// flowKey names a flow in the direction of its opener. It holds no pointer, so
+// the garbage collector skips the tables.
+type flowKey struct {
+	src, dst         [16]byte
+	srcPort, dstPort uint16
+	proto            uint16
+}
+
+// tuple is the part of a header that rules and flows go by.
+type tuple struct {
+	src, dst         netip.Addr
+	srcPort, dstPort uint16
+	proto            uint8
+}
+
+func (t *tuple) reverse() tuple { return tuple{t.dst, t.src, t.dstPort, t.srcPort, t.proto} }
+
+func (t *tuple) key() flowKey {
+	return flowKey{t.src.As16(), t.dst.As16(), t.srcPort, t.dstPort, uint16(t.proto)}
+}
+
+type flow struct {
+	expires time.Duration
+	closing bool
+}
+
+func flowTimeout(proto uint8, closing bool) time.Duration {
+	switch {
+	case proto == packet.ICMP || proto == packet.ICMPv6:
+		return 30 * time.Second
+	case proto == packet.TCP && !closing:
+		// Longer than the two hours after which TCP sends a keepalive.
+		return 3 * time.Hour
+	}
+	return 3 * time.Minute
+}
+
+// flowsPerGeneration bounds a table, which has two generations.
+const flowsPerGeneration = 8192
+
+// flowTable remembers flows in two generations. When the young one is full the
+// old one is forgotten, so flows in use outlive a flood of new ones.
+type flowTable struct {
+	mu         sync.Mutex
+	young, old map[flowKey]flow
+	// overflowed is set while a flow may have been forgotten before its time.
+	overflowed bool
+}
+
+func (t *flowTable) has(tu *tuple, now time.Duration) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	_, found := t.get(tu.key(), now)
+	return found
+}
+
+func (t *flowTable) get(key flowKey, now time.Duration) (flow, bool) {
+	f, found := t.young[key]
+	if !found {
+		f, found = t.old[key]
+	}
+	return f, found && f.expires > now
+}
+
+// touch records a flow or extends its life. TCP flags tell when it starts anew or winds down.
+func (t *flowTable) touch(tu *tuple, tcpFlags uint8, now time.Duration) {
+	key := tu.key()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f, found := t.get(key, now)
+	closing := found && f.closing && tcpFlags&packet.SYN == 0 || tcpFlags&(packet.FIN|packet.RST) != 0
+	expires := now + flowTimeout(tu.proto, closing)
+	if found && closing == f.closing && expires-f.expires < time.Second {
+		return
+	}
+	if len(t.young) >= flowsPerGeneration {
+		t.overflowed = t.overflowed || len(t.old) > 0
+		clear(t.old)
+		t.young, t.old = t.old, t.young
+	}
+	if t.young == nil {
+		t.young = map[flowKey]flow{}
+	}
+	delete(t.old, key)
+	t.young[key] = flow{expires, closing}
+}
+
+func (t *flowTable) forget(tu *tuple) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.young, tu.key())
+	delete(t.old, tu.key())
+}
+
+func (t *flowTable) hasOverflowed() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.overflowed
+}
+
+func (t *flowTable) sweep(now time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, generation := range [...]*map[flowKey]flow{&t.young, &t.old} {
+		maps.DeleteFunc(*generation, func(_ flowKey, f flow) bool { return f.expires <= now })
+		if len(*generation) == 0 {
+			*generation = nil
+		}
+	}
+	if t.young == nil && t.old == nil {
+		t.overflowed = false
+	}
+}
+
+// flowsOf returns the table for flows that opener opens to other.
+func flowsOf(opener, other party) *flowTable {
+	if opener.isGateway() {
+		return &other.accepted
+	}
+	return &opener.opened
+}

@@ -1,0 +1,183 @@
+package router
+
+import (
+	"net/netip"
+	"time"
+
+	"smartvpn/acl"
+	"smartvpn/internal/packet"
+)
+
+const dnsPort = 53
+
+// judge finds where a packet goes and whether it may. It records the packet's flow.
+func (r *Router) judge(from party, f *facts, at moment) (to party, why drop) {
+	owners := r.owners.Load()
+	if from.isGateway() || !from.judged.addrs.has(f.src) {
+		if owner, _ := owners.Lookup(f.src); owner != from.client {
+			// From the gateway, the client that was aimed at gets to see the drop.
+			target, _ := owners.Lookup(f.dst)
+			return target.party(), dropForgedSource
+		}
+	}
+	if to, why = r.route(from, &f.tuple, at.wall); why != pass {
+		return to, why
+	}
+	return to, r.permit(from, to, f, at.now)
+}
+
+// route finds a packet's destination, and refuses those that no rule can allow.
+func (r *Router) route(from party, t *tuple, now time.Time) (to party, why drop) {
+	owner, _ := r.owners.Load().Lookup(t.dst)
+	to = owner.party()
+	switch {
+	case reserved(t.dst):
+		return to, dropReserved
+	case to.client == from.client:
+		return to, dropNoRoute
+	case !to.isGateway():
+		if to.judged.refuses(now) != "" {
+			return to, dropOffline
+		}
+	case r.isManagement(t):
+		return to, dropManagement
+	case !r.addrs.has(t.dst) && r.inVPN(t.dst):
+		return to, dropNoRoute
+	}
+	return to, pass
+}
+
+func (r *Router) inVPN(addr netip.Addr) bool {
+	for _, subnet := range r.cfg.Addresses {
+		if subnet.Contains(addr) {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *Router) isHost(addr netip.Addr) bool {
+	return r.addrs.has(addr) || (*r.hostAddrs.Load())[addr]
+}
+
+func (r *Router) isManagement(t *tuple) bool {
+	listener := r.cfg.Management
+	if t.proto != packet.TCP || t.dstPort != listener.Port() || listener.Port() == 0 {
+		return false
+	}
+	everywhere := !listener.Addr().IsValid() || listener.Addr().IsUnspecified()
+	return t.dst == listener.Addr().Unmap() || everywhere && r.isHost(t.dst)
+}
+
+// mayOpen says whether from may open the flow t to the party that owns its destination.
+func (r *Router) mayOpen(from, to party, t *tuple) acl.Verdict {
+	if from.isGateway() {
+		return r.gatewayMayOpen(t.src)
+	}
+	target := acl.Target{Addr: t.dst, Proto: t.proto, Port: t.dstPort}
+	toHub := to.isGateway() && r.addrs.has(t.dst)
+	if toHub {
+		target.Twin = r.addrs.twin(t.dst)
+	} else if !to.isGateway() && to.judged.addrs.has(t.dst) {
+		target.Twin, target.Tags = to.judged.addrs.twin(t.dst), to.judged.tags
+	}
+	verdict := from.judged.policy.To(&target)
+	if verdict.Outcome == acl.NotListed && toHub && isDNS(t) {
+		verdict.Outcome = acl.Allowed
+	}
+	return verdict
+}
+
+func isDNS(t *tuple) bool {
+	return t.dstPort == dnsPort && (t.proto == packet.UDP || t.proto == packet.TCP)
+}
+
+func (r *Router) gatewayMayOpen(src netip.Addr) acl.Verdict {
+	if r.isHost(src) {
+		return acl.Verdict{Outcome: acl.Allowed}
+	}
+	for _, lan := range r.cfg.LANs {
+		if lan.Contains(src) {
+			return acl.Verdict{Outcome: acl.Allowed}
+		}
+	}
+	return acl.Verdict{Outcome: acl.NotListed}
+}
+
+// permit applies the rules. A flow stores no verdict: each reply asks again
+// whether the opener may open it, so a rule change bites on the next packet.
+func (r *Router) permit(from, to party, f *facts, now time.Duration) drop {
+	own := r.mayOpen(from, to, &f.tuple).Outcome
+	if own == acl.Denied {
+		return dropDenied
+	}
+	back, theirs := f.reverse(), flowsOf(to, from)
+	switch f.role {
+	case roleError:
+		if r.isAboutFlow(from, to, &f.about, now) {
+			return pass
+		}
+	case roleOpener, roleAlone:
+	default:
+		if !theirs.has(&back, now) && !r.resumes(from, to, f, own, now) {
+			break
+		}
+		// A revoked flow stays in the table, and stops both ways. Were it
+		// forgotten, these packets would reopen it from the other side.
+		if r.mayOpen(to, from, &back).Outcome != acl.Allowed {
+			return dropFlowRevoked
+		}
+		theirs.touch(&back, f.tcpFlags, now)
+		return pass
+	}
+
+	if own != acl.Allowed {
+		if from.isGateway() {
+			return dropUnsolicited
+		}
+		return dropNotAllowed
+	}
+	ours := flowsOf(from, to)
+	switch {
+	case f.role == roleOpener && f.proto == packet.TCP:
+		theirs.forget(&back)
+		ours.touch(&f.tuple, f.tcpFlags, now)
+	case f.role == roleOpener, f.role == roleEither:
+		ours.touch(&f.tuple, 0, now)
+	case f.role == roleMidstream && !theirs.hasOverflowed(), f.proto == packet.TCP && ours.has(&f.tuple, now):
+		// A connection whose start we missed is taken up, unless the other side
+		// may have flooded its own table to get rid of a revoked flow.
+		ours.touch(&f.tuple, f.tcpFlags, now)
+	}
+	return pass
+}
+
+// resumes reports whether a packet of a TCP connection whose start we missed,
+// as after a restart, is to count as a reply. That never lets a client past
+// its allow list.
+func (r *Router) resumes(from, to party, f *facts, own acl.Outcome, now time.Duration) bool {
+	if f.role != roleMidstream || flowsOf(from, to).has(&f.tuple, now) {
+		return false
+	}
+	// A gateway passes nothing from other networks but the replies that it
+	// tracks itself. Where both may open, the lower port is the server's.
+	fromOutside := from.isGateway() && own != acl.Allowed
+	if !fromOutside && (own != acl.Allowed || f.srcPort > f.dstPort) {
+		return false
+	}
+	back := f.reverse()
+	return r.mayOpen(to, from, &back).Outcome == acl.Allowed
+}
+
+// isAboutFlow reports whether an ICMP error from one party quotes a packet that
+// the other sent to it, in a flow that is still allowed.
+func (r *Router) isAboutFlow(from, to party, quoted *tuple, now time.Duration) bool {
+	if owner, _ := r.owners.Load().Lookup(quoted.dst); owner != from.client {
+		return false
+	}
+	if flowsOf(to, from).has(quoted, now) {
+		return r.mayOpen(to, from, quoted).Outcome == acl.Allowed
+	}
+	back := quoted.reverse()
+	return flowsOf(from, to).has(&back, now) && r.mayOpen(from, to, &back).Outcome == acl.Allowed
+}

@@ -1,0 +1,199 @@
+package router
+
+import (
+	"sync"
+	"time"
+
+	"smartvpn/internal/packet"
+)
+
+// moment is the time of a batch on both clocks.
+type moment struct {
+	wall time.Time
+	now  time.Duration
+}
+
+// stage is a place on a packet's way where it may have to wait.
+type stage uint8
+
+const (
+	stageUp stage = iota
+	stageDown
+	stageUplink
+	stageDeliver
+)
+
+// parcel is a judged packet on its way through the stages.
+type parcel struct {
+	packet.Packet
+	from, to party
+	// packets and bytes count a super-packet as its segments.
+	packets, bytes int
+}
+
+// pipe carries batches for one goroutine at a time, and holds what it reuses between them.
+type pipe struct {
+	router *Router
+	lane   *sync.RWMutex
+	moment
+
+	// run gathers neighbouring packets between the same two parties.
+	run            []packet.Packet
+	runBytes       []int
+	runFrom, runTo *client
+
+	// These are made when first needed: most sessions never do.
+	fragments *fragmentMemory
+	tooBig    *tooBigSender
+}
+
+func (p *pipe) init(r *Router) { p.router, p.lane = r, r.barrier.lane() }
+
+// begin starts a batch. States must be read after it, so that a change can wait for their use.
+func (p *pipe) begin() {
+	p.lane.RLock()
+	p.wall = time.Now()
+	p.now = p.wall.Sub(p.router.epoch)
+}
+
+func (p *pipe) end() {
+	p.flush()
+	p.lane.RUnlock()
+}
+
+// carry judges a batch and sends on what passes.
+func (p *pipe) carry(from party, batch []packet.Packet) {
+	var (
+		h packet.Header
+		// A batch is mostly a run of one flow, so the last verdict is kept.
+		f, judged facts
+		to        party
+		why       drop
+	)
+	for _, data := range batch {
+		item := parcel{Packet: data, from: from, packets: 1, bytes: len(data.Data)}
+		if !h.Parse(data) {
+			p.drop(&item, nil, dropMalformed)
+			continue
+		}
+		var largest int
+		item.packets, item.bytes, largest = h.Measure(data)
+		if !p.readFacts(&h, data, &f) {
+			p.drop(&item, nil, dropFragment)
+			continue
+		}
+		if f != judged {
+			judged = f
+			to, why = p.router.judge(from, &f, p.moment)
+		}
+		item.to = to
+		switch {
+		case why != pass:
+			p.drop(&item, &f, why)
+		case largest > p.router.cfg.MTU:
+			p.drop(&item, &f, dropTooBig)
+			p.answerTooBig(&h, &item)
+		default:
+			if h.TCPFlags&packet.SYN != 0 {
+				h.ClampMSS(data, p.router.cfg.MTU)
+			}
+			p.forward(&item, &f, stageUp)
+		}
+	}
+}
+
+// readFacts reports false for a later fragment whose first was not seen.
+func (p *pipe) readFacts(h *packet.Header, data packet.Packet, f *facts) bool {
+	if h.Fragment == packet.LaterFragment {
+		return p.fragments != nil && p.fragments.recall(h, f)
+	}
+	f.read(h, data)
+	if h.Fragment == packet.FirstFragment {
+		if p.fragments == nil {
+			p.fragments = new(fragmentMemory)
+		}
+		p.fragments.remember(h.FragmentID, f)
+	}
+	return true
+}
+
+// forward takes a parcel through the shapers from a stage on, and then to its destination.
+func (p *pipe) forward(item *parcel, f *facts, first stage) {
+	if !item.to.isGateway() && item.to.egress.Load() == nil && item.to.wgEndpoint.Load() == nil {
+		p.drop(item, f, dropOffline)
+		return
+	}
+	for at := first; at < stageDeliver; at++ {
+		if s := p.shaperAt(at, item); s != nil && !s.take(item.bytes, p.now) {
+			// What passed before must not be overtaken by the queue.
+			p.flush()
+			s.enqueue(item, f, p.now)
+			return
+		}
+	}
+	if item.from.client != p.runFrom || item.to.client != p.runTo {
+		p.flush()
+		p.runFrom, p.runTo = item.from.client, item.to.client
+	}
+	p.run, p.runBytes = append(p.run, item.Packet), append(p.runBytes, item.bytes)
+}
+
+func (p *pipe) shaperAt(at stage, item *parcel) *shaper {
+	switch {
+	case at == stageUplink:
+		return &p.router.uplink
+	case at == stageUp && !item.from.isGateway():
+		return &item.from.up
+	case at == stageDown && !item.to.isGateway():
+		return &item.to.down
+	}
+	return nil
+}
+
+// flush hands the gathered run to its destination, and counts it.
+func (p *pipe) flush() {
+	if len(p.run) == 0 {
+		return
+	}
+	taken, refused, why := p.router.deliver(p.runTo, p.run), p.runTo, dropQueueFull
+	if refused == nil {
+		refused, why = p.runFrom, dropNoRoute
+	} else if refused.egress.Load() == nil {
+		why = dropOffline
+	}
+	var bytes uint64
+	for _, size := range p.runBytes[:taken] {
+		bytes += uint64(size)
+	}
+	if p.runFrom != nil {
+		p.runFrom.sent.Add(bytes)
+	}
+	if p.runTo != nil {
+		p.runTo.received.Add(bytes)
+	}
+	if taken < len(p.run) {
+		refused.dropBatch(why, p.run[taken:])
+	}
+	clear(p.run)
+	p.run, p.runBytes = p.run[:0], p.runBytes[:0]
+}
+
+// deliver returns how many packets the client, or for nil the gateway, took.
+func (r *Router) deliver(to *client, batch []packet.Packet) int {
+	if to == nil {
+		gateway := r.gateway.Load()
+		if gateway == nil {
+			return 0
+		}
+		(*gateway).Send(batch)
+		return len(batch)
+	}
+	if port := to.egress.Load(); port != nil {
+		return port.link.Send(batch)
+	}
+	// Wake holds only a few packets, and only if the peer answers, so none counts as delivered.
+	if endpoint := to.wgEndpoint.Load(); endpoint != nil && r.cfg.Wake != nil {
+		r.cfg.Wake(to.state.Load().wgKey, *endpoint, batch)
+	}
+	return 0
+}

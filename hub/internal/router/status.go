@@ -1,0 +1,152 @@
+package router
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"smartvpn/registry"
+	"smartvpn/transport"
+)
+
+// counters are a client's totals. Bytes are those of the inner packets that passed.
+type counters struct {
+	sent, received atomic.Uint64
+	droppedBytes   atomic.Uint64
+	drops          [dropKinds]atomic.Uint64
+	// lastSeen is in Unix seconds.
+	lastSeen atomic.Int64
+	session  atomic.Pointer[session]
+	// flushed is what FlushUsage last saved. It is guarded by Router.usageMu.
+	flushed usageMark
+}
+
+// session is how a client was last connected.
+type session struct {
+	kind transport.Kind
+	from netip.AddrPort
+}
+
+type usageMark struct {
+	bytes    uint64
+	lastSeen int64
+	endpoint *netip.AddrPort
+}
+
+func (c *counters) noteDrop(why drop, packets, bytes int) {
+	c.drops[why].Add(uint64(packets))
+	c.droppedBytes.Add(uint64(bytes))
+}
+
+func (c *counters) noteSeen(now time.Time) {
+	if seconds := now.Unix(); c.lastSeen.Load() != seconds {
+		c.lastSeen.Store(seconds)
+	}
+}
+
+func (c *counters) noteSession(kind transport.Kind, from netip.AddrPort) {
+	c.session.Store(&session{kind, from})
+}
+
+// Status is what the router knows of a client. While it is offline, LastTransport
+// and RemoteAddr are those of its last session.
+type Status struct {
+	registry.Usage
+	Online     bool
+	RemoteAddr netip.AddrPort
+	// Drops counts packets by reason since the hub started, DroppedBytes their bytes.
+	Drops        map[string]uint64
+	DroppedBytes uint64
+}
+
+// Status returns the zero value for an unknown client.
+func (r *Router) Status(id string) Status {
+	c := r.lookUp(id)
+	if c == nil {
+		return Status{}
+	}
+	status := Status{Usage: c.usage(), DroppedBytes: c.droppedBytes.Load()}
+	if p := c.egress.Load(); p != nil {
+		status.Online, status.RemoteAddr = true, p.link.RemoteAddr()
+	} else if last := c.session.Load(); last != nil {
+		status.RemoteAddr = last.from
+	}
+	for why := range c.drops {
+		if count := c.drops[why].Load(); count > 0 {
+			if status.Drops == nil {
+				status.Drops = map[string]uint64{}
+			}
+			status.Drops[dropNames[why]] = count
+		}
+	}
+	return status
+}
+
+// Online returns how many clients have a session.
+func (r *Router) Online() int {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return len(r.online)
+}
+
+func (c *client) usage() registry.Usage {
+	usage := registry.Usage{BytesFromClient: c.sent.Load(), BytesToClient: c.received.Load()}
+	if seconds := c.lastSeen.Load(); seconds != 0 {
+		usage.LastSeen = time.Unix(seconds, 0).UTC()
+	}
+	if p := c.egress.Load(); p != nil {
+		usage.LastTransport = string(p.link.Kind())
+	} else if last := c.session.Load(); last != nil {
+		usage.LastTransport = string(last.kind)
+	}
+	if endpoint := c.wgEndpoint.Load(); endpoint != nil {
+		usage.WGEndpoint = *endpoint
+	}
+	return usage
+}
+
+func (c *client) usageMark() usageMark {
+	return usageMark{c.sent.Load() + c.received.Load(), c.lastSeen.Load(), c.wgEndpoint.Load()}
+}
+
+// RestoreUsage gives a loaded client its stored usage, before traffic flows.
+func (r *Router) RestoreUsage(id string, usage registry.Usage) {
+	c := r.lookUp(id)
+	if c == nil {
+		return
+	}
+	c.sent.Store(usage.BytesFromClient)
+	c.received.Store(usage.BytesToClient)
+	if !usage.LastSeen.IsZero() {
+		c.noteSeen(usage.LastSeen)
+		c.noteSession(transport.Kind(usage.LastTransport), netip.AddrPort{})
+	}
+	if endpoint := usage.WGEndpoint; endpoint.IsValid() {
+		c.wgEndpoint.Store(&endpoint)
+	}
+	r.usageMu.Lock()
+	defer r.usageMu.Unlock()
+	c.flushed = c.usageMark()
+}
+
+// FlushUsage hands save the usage that changed since it last succeeded, by client ID.
+func (r *Router) FlushUsage(save func(map[string]registry.Usage) error) error {
+	r.usageMu.Lock()
+	defer r.usageMu.Unlock()
+	changed, marks := map[string]registry.Usage{}, map[*client]usageMark{}
+	for _, c := range r.clients() {
+		if mark := c.usageMark(); mark != c.flushed {
+			changed[c.id], marks[c] = c.usage(), mark
+		}
+	}
+	if len(changed) == 0 {
+		return nil
+	}
+	if err := save(changed); err != nil {
+		return err
+	}
+	for c, mark := range marks {
+		c.flushed = mark
+	}
+	return nil
+}
