@@ -1,0 +1,56 @@
+package api
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+
+	"smartvpn/registry"
+)
+
+// ErrClosed means that the hub has been closed or is shutting down.
+var ErrClosed = errors.New("the hub has shut down")
+
+// refusal has a kind without spelling it in its message.
+type refusal struct {
+	kind    error
+	message string
+}
+
+func (r *refusal) Error() string { return r.message }
+func (r *refusal) Unwrap() error { return r.kind }
+
+// Refuse returns an error that matches kind.
+func Refuse(kind error, format string, args ...any) error {
+	return &refusal{kind, fmt.Sprintf(format, args...)}
+}
+
+// StatusOf returns the HTTP status that carries an error's kind.
+func StatusOf(err error) int {
+	switch {
+	case errors.Is(err, registry.ErrNotFound):
+		return http.StatusNotFound
+	case errors.Is(err, registry.ErrConflict):
+		return http.StatusConflict
+	case errors.Is(err, registry.ErrInvalid):
+		return http.StatusUnprocessableEntity
+	case errors.Is(err, ErrClosed):
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusInternalServerError
+}
+
+// KindOf undoes [StatusOf]. It returns nil for a status of no kind.
+func KindOf(status int) error {
+	switch status {
+	case http.StatusNotFound:
+		return registry.ErrNotFound
+	case http.StatusConflict:
+		return registry.ErrConflict
+	case http.StatusBadRequest, http.StatusUnprocessableEntity, http.StatusRequestEntityTooLarge:
+		return registry.ErrInvalid
+	case http.StatusServiceUnavailable:
+		return ErrClosed
+	}
+	return nil
+}
