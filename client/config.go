@@ -1,5 +1,10 @@
 package client
 
+import (
+	"fmt"
+	"log/slog"
+)
+
 // Config is a client's SmartVPN config file. It has a native half, for QUIC and
 // WebSocket, and a WireGuard half; either may be absent. Keys are base64.
 // A secret that the hub did not have is [wgconf.PrivateKeyGap] or
@@ -38,4 +43,23 @@ type Config struct {
 	WGEndpoint            string   `json:"wgEndpoint,omitempty"`
 	WGAllowedIPs          []string `json:"wgAllowedIps,omitempty"`
 	WGPersistentKeepalive int      `json:"wgPersistentKeepalive,omitempty"`
+}
+
+// String names the hub and leaves out the keys.
+func (c Config) String() string {
+	return fmt.Sprintf("client.Config{serverUrl: %q, wgEndpoint: %q}", c.ServerURL, c.WGEndpoint)
+}
+
+// GoString is [Config.String], for the %#v verb.
+func (c Config) GoString() string { return c.String() }
+
+// LogValue is [Config.String], for log/slog.
+func (c Config) LogValue() slog.Value { return slog.StringValue(c.String()) }
+
+func (c Config) hasNative() bool {
+	return c.ServerURL != "" || c.QUICAddr != "" && c.QUICAddr != noQUIC
+}
+
+func (c Config) hasWireGuard() bool {
+	return c.WGEndpoint != "" || c.WGAddress != "" || c.WGAddress6 != ""
 }

@@ -1,0 +1,102 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"smartvpn/transport"
+)
+
+// lookupPatience is how long a look-up may take when an earlier answer is at hand.
+const lookupPatience = time.Second
+
+// socketControl prepares each of the carrier's sockets, as in [net.Dialer].
+type socketControl = func(network, address string, c syscall.RawConn) error
+
+// newDialer checks the half of the config that the chosen transport needs.
+func newDialer(config Config, override string, control socketControl) (*dialer, error) {
+	kinds, err := config.kinds(override)
+	if err != nil {
+		return nil, err
+	}
+	build := nativeDial
+	if kinds[0] == transport.WireGuard {
+		build = wireGuardDial
+	}
+	dial, err := build(config, control)
+	if err != nil {
+		return nil, err
+	}
+	return &dialer{kinds, dial}, nil
+}
+
+func nativeDial(config Config, control socketControl) (dialFunc, error) {
+	half, err := config.native()
+	if err != nil {
+		return nil, err
+	}
+	names := newHubNames(control)
+	return func(ctx context.Context, kind transport.Kind, claim func() error) (transport.Conn, error) {
+		dial := transport.DialWebSocket
+		if kind == transport.QUIC {
+			dial = transport.DialQUIC
+		}
+		return dial(ctx, transport.DialConfig{
+			URL: half.url, QUICAddr: half.quicAddr,
+			HubKey: half.hubKey, PrivateKey: half.key, CertPin: strings.TrimSpace(config.ServerCertHash),
+			Keepalive: half.keepalive, Control: control, Resolve: names.resolve,
+			Confirm: func(context.Context, transport.Kind) error { return claim() },
+		})
+	}, nil
+}
+
+func wireGuardDial(config Config, control socketControl) (dialFunc, error) {
+	_, err := config.wireGuard()
+	return nil, errors.Join(err, errors.ErrUnsupported)
+}
+
+// hubNames remembers the hub's addresses. While a full tunnel is down, a local
+// resolver's own queries go into it and are lost.
+type hubNames struct {
+	lookup func(ctx context.Context, network, host string) ([]netip.Addr, error)
+
+	mu    sync.Mutex
+	known map[string][]netip.Addr
+}
+
+func newHubNames(control socketControl) *hubNames {
+	resolver := &net.Resolver{PreferGo: true, Dial: (&net.Dialer{Control: control}).DialContext}
+	return &hubNames{lookup: resolver.LookupNetIP, known: map[string][]netip.Addr{}}
+}
+
+func (h *hubNames) resolve(ctx context.Context, host string) ([]netip.Addr, error) {
+	h.mu.Lock()
+	known := h.known[host]
+	h.mu.Unlock()
+	if known != nil {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, lookupPatience)
+		defer cancel()
+	}
+	found, err := h.lookup(ctx, "ip", host)
+	if err != nil {
+		if known != nil {
+			return slices.Clone(known), nil
+		}
+		return nil, err
+	}
+	for i, addr := range found {
+		found[i] = addr.Unmap()
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.known[host] = slices.Clone(found)
+	return found, nil
+}
