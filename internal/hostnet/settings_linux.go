@@ -40,7 +40,7 @@ type setting struct{ key, value string }
 
 // OpenSettings prepares to keep the record in the inet table of that name.
 func OpenSettings(table string) (*Settings, error) {
-	namespace, err := os.Open("/proc/thread-self/ns/net")
+	namespace, err := openNamespace()
 	if err != nil {
 		return nil, err
 	}
@@ -211,7 +211,12 @@ func (s *Settings) open(key string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if current, err := os.Stat("/proc/thread-self/ns/net"); err != nil || !os.SameFile(ours, current) {
+	namespace, err := openNamespace()
+	if err != nil {
+		return nil, err
+	}
+	defer namespace.Close()
+	if current, err := namespace.Stat(); err != nil || !os.SameFile(ours, current) {
 		return nil, fmt.Errorf("open the sysctl %s: called from another network namespace", key)
 	}
 	if file, err := os.OpenFile(sysctlRoot+key, os.O_RDWR, 0); err == nil {
@@ -219,4 +224,19 @@ func (s *Settings) open(key string) (*os.File, error) {
 	}
 	// Reading is enough where the value is already right.
 	return os.Open(sysctlRoot + key)
+}
+
+// openNamespace asks a socket for the calling thread's network namespace,
+// since /proc may belong to another PID namespace.
+func openNamespace() (*os.File, error) {
+	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open the network namespace: %w", err)
+	}
+	defer func() { _ = unix.Close(socket) }()
+	fd, err := unix.IoctlRetInt(socket, unix.SIOCGSKNS)
+	if err != nil {
+		return nil, fmt.Errorf("open the network namespace: %w", err)
+	}
+	return os.NewFile(uintptr(fd), "network namespace"), nil
 }

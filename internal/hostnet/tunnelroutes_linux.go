@@ -14,17 +14,17 @@ import (
 )
 
 // A client's slot is the number in its TUN's name, so the kernel hands slots
-// out and takes them back. A slot owns one table and every maxSlots-th rule priority.
+// out and takes them back. A slot owns 256 tables and every maxSlots-th rule priority.
 const (
 	maxSlots      = 40
-	firstTable    = 0x68756200
+	firstTable    = 0x68750000
 	firstPriority = 20000
 	ruleProtocol  = 0x68
 	clientGroup   = 0x687563
 )
 
 // TunnelRoutes sends a client's traffic into its TUN, sparing sockets that
-// MarkSocket marked. The routes live in a table of their own, which marked
+// MarkSocket marked. The routes live in tables of their own, which marked
 // packets skip. For all other packets the longest prefix still wins, whether it
 // is the host's or a tunnel's: for each length in use, one rule tries the
 // host's longer routes, and the next the tunnel's.
@@ -79,7 +79,7 @@ func (r *TunnelRoutes) Set(networks []netip.Prefix) error {
 		if network = network.Masked(); !r.tun.carries(network) {
 			continue
 		}
-		if err := r.tun.addRoute(network, firstTable+r.slot); err != nil {
+		if err := r.tun.addRoute(network, r.tableFor(network)); err != nil {
 			return err
 		}
 		routes[network], r.routes[network] = true, true
@@ -95,7 +95,7 @@ func (r *TunnelRoutes) Set(networks []netip.Prefix) error {
 	}
 	for network := range r.routes {
 		if !routes[network] {
-			if err := r.tun.removeRoute(network, firstTable+r.slot); err != nil {
+			if err := r.tun.removeRoute(network, r.tableFor(network)); err != nil {
 				return err
 			}
 			delete(r.routes, network)
@@ -117,7 +117,7 @@ func (r *TunnelRoutes) Close() error {
 			return err
 		}
 		for network := range r.routes {
-			err = errors.Join(err, r.tun.removeRoute(network, firstTable+r.slot))
+			err = errors.Join(err, r.tun.removeRoute(network, r.tableFor(network)))
 		}
 		err = errors.Join(err, ignore(r.tun.SetGroup(0), unix.ENODEV))
 		if others == 0 {
@@ -134,6 +134,11 @@ type ruleID struct{ family, priority int }
 
 func idOf(rule *netlink.Rule) ruleID { return ruleID{rule.Family, rule.Priority} }
 
+// tableFor gives each prefix length a table, so that its rule finds no shorter route.
+func (r *TunnelRoutes) tableFor(network netip.Prefix) int {
+	return firstTable + r.slot<<8 + network.Bits()
+}
+
 func (r *TunnelRoutes) rulesFor(network netip.Prefix) [2]*netlink.Rule {
 	host := netlink.NewRule()
 	host.Family = unix.AF_INET6
@@ -146,7 +151,7 @@ func (r *TunnelRoutes) rulesFor(network netip.Prefix) [2]*netlink.Rule {
 
 	tunnel := *host
 	tunnel.Priority += maxSlots
-	tunnel.Table, tunnel.SuppressPrefixlen = firstTable+r.slot, network.Bits()-1
+	tunnel.Table, tunnel.SuppressPrefixlen = r.tableFor(network), -1
 	return [2]*netlink.Rule{host, &tunnel}
 }
 
