@@ -19,9 +19,11 @@ func (s *Server) load(p *Peer, settings Settings, seconds int32) bool {
 	if old := s.loaded[p.key]; old != nil && old != p && !p.closed.Load() {
 		s.unload(old)
 	}
+	if p.patience.Load() < seconds {
+		p.patience.Store(seconds)
+	}
 	p.mu.Lock()
 	if !p.linked { // after that, the hub's updates are newer than any admission
-		p.patience.Store(seconds)
 		p.want(settings)
 	}
 	p.mu.Unlock()
