@@ -2,6 +2,8 @@ package client
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"math"
@@ -63,6 +65,7 @@ func (c Config) kinds(override string) ([]transport.Kind, error) {
 // nativeHalf is the checked form of what QUIC and WebSocket need.
 type nativeHalf struct {
 	url, quicAddr string
+	certPin       string
 	key           crypto.PrivateKey
 	hubKey        crypto.PublicKey
 	keepalive     time.Duration
@@ -98,6 +101,10 @@ func (c Config) native() (half nativeHalf, err error) {
 	if stated := strings.TrimSpace(c.ClientPublicKey); stated != "" && stated != half.key.Public().String() {
 		return half, errors.New("clientPrivateKey does not belong to clientPublicKey; put in the private key of the pair that was registered")
 	}
+	half.certPin = strings.TrimSpace(c.ServerCertHash)
+	if sum, err := base64.StdEncoding.DecodeString(half.certPin); half.certPin != "" && (err != nil || len(sum) != sha256.Size) {
+		return half, errors.New("serverCertHash: expected a SHA-256 as 44 characters of base64; export the config from the hub again")
+	}
 	half.keepalive, err = seconds("keepaliveIntervalSecs", c.KeepaliveIntervalSecs)
 	return half, err
 }
@@ -105,23 +112,27 @@ func (c Config) native() (half nativeHalf, err error) {
 // wireGuardHalf is the checked form of what WireGuard needs. That protocol
 // sends no grant, so the config stands in for one.
 type wireGuardHalf struct {
-	endpoint  string
-	key       crypto.PrivateKey
-	hubKey    crypto.PublicKey
-	keepalive time.Duration
-	grant     transport.Grant
+	host, port string
+	key        crypto.PrivateKey
+	hubKey     crypto.PublicKey
+	keepalive  time.Duration
+	grant      transport.Grant
 }
 
 func (c Config) wireGuard() (half wireGuardHalf, err error) {
-	half.endpoint = strings.TrimSpace(c.WGEndpoint)
-	if err := checkHostPort("wgEndpoint (Endpoint in a .conf)", half.endpoint); err != nil {
+	endpoint := strings.TrimSpace(c.WGEndpoint)
+	if err := checkHostPort("wgEndpoint (Endpoint in a .conf)", endpoint); err != nil {
 		return half, err
 	}
+	half.host, half.port, _ = net.SplitHostPort(endpoint)
 	if half.hubKey, err = publicKey("wgServerPublicKey", cmp.Or(c.WGServerPublicKey, c.ServerPublicKey)); err != nil {
 		return half, err
 	}
 	if half.key, err = privateKey("wgPrivateKey (PrivateKey in a .conf)", c.WGPrivateKey); err != nil {
 		return half, err
+	}
+	if half.key.Public() == half.hubKey {
+		return half, errors.New("wgServerPublicKey (PublicKey in a .conf) is this client's own; it must be the hub's")
 	}
 	if half.keepalive, err = seconds("wgPersistentKeepalive", c.WGPersistentKeepalive); err != nil {
 		return half, err

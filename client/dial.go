@@ -2,11 +2,9 @@ package client
 
 import (
 	"context"
-	"errors"
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -50,7 +48,7 @@ func nativeDial(config Config, control socketControl) (dialFunc, error) {
 		}
 		return dial(ctx, transport.DialConfig{
 			URL: half.url, QUICAddr: half.quicAddr,
-			HubKey: half.hubKey, PrivateKey: half.key, CertPin: strings.TrimSpace(config.ServerCertHash),
+			HubKey: half.hubKey, PrivateKey: half.key, CertPin: half.certPin,
 			Keepalive: half.keepalive, Control: control, Resolve: names.resolve,
 			Confirm: func(context.Context, transport.Kind) error { return claim() },
 		})
@@ -58,8 +56,25 @@ func nativeDial(config Config, control socketControl) (dialFunc, error) {
 }
 
 func wireGuardDial(config Config, control socketControl) (dialFunc, error) {
-	_, err := config.wireGuard()
-	return nil, errors.Join(err, errors.ErrUnsupported)
+	half, err := config.wireGuard()
+	if err != nil {
+		return nil, err
+	}
+	names := newHubNames(control)
+	// WireGuard is never raced, so there is nothing to claim.
+	return func(ctx context.Context, _ transport.Kind, _ func() error) (transport.Conn, error) {
+		addrs, err := names.resolve(ctx, half.host)
+		if err != nil {
+			return nil, err
+		}
+		// Like the phone apps, prefer IPv4: a silent IPv6 path would look like a refusal.
+		addr := addrs[max(0, slices.IndexFunc(addrs, netip.Addr.Is4))]
+		return transport.DialWireGuard(ctx, transport.WireGuardDialConfig{
+			PrivateKey: half.key, PeerKey: half.hubKey, PresharedKey: half.grant.PresharedKey,
+			Endpoint: net.JoinHostPort(addr.String(), half.port), Keepalive: half.keepalive,
+			Grant: half.grant, AllowedIPs: half.grant.Routes, Control: control,
+		})
+	}, nil
 }
 
 // hubNames remembers the hub's addresses. While a full tunnel is down, a local

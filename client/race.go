@@ -14,8 +14,9 @@ const (
 	headStart = 300 * time.Millisecond
 	// patience is how long silent attempts hold back fresh ones. QUIC and TCP
 	// retransmit ever more rarely, and would notice a returning hub late.
-	patience     = time.Second
-	dialDeadline = 10 * time.Second
+	patience = time.Second
+	// dialDeadline is a backstop; each transport has a shorter one and says more.
+	dialDeadline = 20 * time.Second
 )
 
 // dialFunc makes one attempt. It calls claim before the step that makes the hub

@@ -58,7 +58,7 @@ func parse(raw []byte) (*node, error) {
 	}
 	read := parseYAML
 	// Broken JSON is often valid YAML with another meaning, so it gets no second try.
-	if start := bytes.TrimSpace(text); len(start) > 0 && (start[0] == '{' || start[0] == '[') {
+	if start := bytes.TrimSpace(text); len(start) > 0 && strings.ContainsRune("{[/", rune(start[0])) {
 		read = parseJSON
 	}
 	root, err := read(text)
@@ -150,7 +150,7 @@ func setScalar(v reflect.Value, text string) error {
 	case v.CanInt():
 		i, err := strconv.ParseInt(strings.TrimSuffix(trimmed, ".0"), 10, v.Type().Bits())
 		if err != nil {
-			return errors.New("expected a whole number of a usual size")
+			return fmt.Errorf("expected a whole number that fits %d bits", v.Type().Bits())
 		}
 		v.SetInt(i)
 	case v.CanUint():
