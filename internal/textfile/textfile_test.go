@@ -107,6 +107,15 @@ func TestUnmarshalReadsJSONAndYAMLAlike(t *testing.T) {
 	}
 }
 
+func TestLongYAMLListsAreWithinTheLimits(t *testing.T) {
+	for _, item := range []string{"- name: a\n  rate: 1\n", "  - {name: a, rate: 1}\n", "-\n  name: a\n"} {
+		var got settings
+		if err := Unmarshal([]byte("clients:\n"+strings.Repeat(item, 1500)), &got); err != nil || len(got.Clients) != 1500 {
+			t.Errorf("%q: %d clients, %v", item, len(got.Clients), err)
+		}
+	}
+}
+
 func TestUnmarshalErrors(t *testing.T) {
 	bomb := "a0: &a0 [x, x, x, x, x, x, x, x, x]\n"
 	for i := 1; i < 30; i++ {
@@ -130,6 +139,7 @@ func TestUnmarshalErrors(t *testing.T) {
 		{"name: a\n---\nname: b", "second YAML document"},
 		{"# nothing\n", "empty"},
 		{secret, "expected JSON or YAML fields"},
+		{strings.Repeat("name: a\n", 2000), "line 1001: more than the limit of 1000 fields"},
 		{bomb, "aliases expand past the limit"},
 		{"name: " + strings.Repeat("[", 5000), "nested deeper"},
 		{strings.Repeat("[", 100) + strings.Repeat("]", 100), "nested deeper"},

@@ -1,6 +1,7 @@
 package textfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -16,6 +17,9 @@ import (
 // maxAliased bounds what all the aliases in a file expand to, in values and
 // bytes of text together.
 const maxAliased = 4 << 20
+
+// maxFields bounds the fields of one YAML mapping.
+const maxFields = 1000
 
 // keyLike matches what could be a secret in the parser's messages.
 var keyLike = regexp.MustCompile(`[A-Za-z0-9+/_=-]{20,}`)
@@ -33,7 +37,7 @@ type yamlReader struct {
 
 func parseYAML(text []byte) (*node, error) {
 	tokens := lexer.Tokenize(string(text))
-	if err := checkNesting(tokens); err != nil {
+	if err := cmp.Or(checkNesting(tokens), checkWidth(tokens)); err != nil {
 		return nil, err
 	}
 	file, err := parser.Parse(tokens, 0, parser.AllowDuplicateMapKey())
@@ -76,6 +80,33 @@ func checkNesting(tokens token.Tokens) error {
 		}
 		if brackets > maxDepth || dashes > maxDepth {
 			return errTooDeep(t.Position.Line)
+		}
+	}
+	return nil
+}
+
+// checkWidth runs before the parser, whose time grows with the square of a mapping's fields.
+func checkWidth(tokens token.Tokens) error {
+	type mapping struct{ column, fields int }
+	var open []mapping
+	for _, t := range tokens {
+		isKey := t.NextType() == token.MappingValueType
+		if !isKey && t.Type != token.SequenceEntryType {
+			continue
+		}
+		column := t.Position.Column
+		for len(open) > 0 && open[len(open)-1].column > column {
+			open = open[:len(open)-1]
+		}
+		// A key after a bracket or a comma is in a one-line mapping, which parses quickly.
+		if before := t.PreviousType(); !isKey || before == token.MappingStartType || before == token.CollectEntryType {
+			continue
+		}
+		if len(open) == 0 || open[len(open)-1].column < column {
+			open = append(open, mapping{column: column})
+		}
+		if open[len(open)-1].fields++; open[len(open)-1].fields > maxFields {
+			return fmt.Errorf("line %d: more than the limit of %d fields in one place", t.Position.Line, maxFields)
 		}
 	}
 	return nil
