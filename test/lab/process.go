@@ -181,10 +181,10 @@ func (p *Process) Wait(t testing.TB) Result {
 	return Result{Code: p.cmd.ProcessState.ExitCode(), Stdout: p.stdout.String(), Stderr: p.stderr.String()}
 }
 
-// Stop sends SIGTERM and waits for the process to end.
+// Stop sends SIGTERM, if the process still runs, and waits for it to end.
 func (p *Process) Stop(t testing.TB) Result {
 	t.Helper()
-	p.Signal(t, syscall.SIGTERM)
+	_ = p.cmd.Process.Signal(syscall.SIGTERM)
 	return p.Wait(t)
 }
 

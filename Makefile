@@ -1,0 +1,35 @@
+PREFIX ?= /usr/local
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+
+# For example: make test PKG=./test TESTFLAGS='-run TestRevoke -v'
+PKG ?= ./...
+TESTFLAGS ?=
+
+LINT_VERSION := 2.15.0
+TOOLS := $(CURDIR)/bin/tools
+
+.PHONY: build install test setup lint clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)' -o bin/hub ./cmd/hub
+
+install: build
+	install -d '$(DESTDIR)$(PREFIX)/bin'
+	install -m 755 bin/hub '$(DESTDIR)$(PREFIX)/bin/hub'
+
+test: setup
+	PATH="$(TOOLS):$$PATH" test/scripts/run.sh -timeout 30m $(TESTFLAGS) $(PKG)
+
+setup:
+	test/scripts/setup.sh '$(TOOLS)'
+
+lint:
+	@PATH="$(TOOLS):$$(go env GOPATH)/bin:$$PATH"; \
+	if [ "$$(golangci-lint version --short 2>/dev/null)" != $(LINT_VERSION) ]; then \
+		echo 'Installing golangci-lint $(LINT_VERSION) in $(TOOLS)'; \
+		GOBIN='$(TOOLS)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINT_VERSION) || exit; \
+	fi; \
+	env golangci-lint run --allow-parallel-runners $(PKG)
+
+clean:
+	rm -rf bin

@@ -1,0 +1,42 @@
+#!/bin/sh
+# Sets up what the tests lack. $1 is a folder for programs that are better kept
+# off the system.
+set -eu
+tools=$1
+here=$(dirname "$0")
+PATH=$tools:$PATH:/usr/sbin:/sbin
+mkdir -p "$tools"
+
+has() { command -v "$1" >/dev/null; }
+
+# Each is PROGRAM:PACKAGE. None of these packages starts a service.
+missing=
+for need in gcc:gcc ip:iproute2 nft:nftables ping:iputils-ping sysctl:procps wg-quick:wireguard-tools; do
+	has "${need%:*}" || missing="$missing ${need#*:}"
+done
+[ -e /usr/include/stdlib.h ] || missing="$missing libc6-dev" # for the race detector
+
+if [ "$(uname)" != Linux ]; then
+	exit 0 # the lab is built only on Linux
+elif [ -n "$missing" ] && has apt-get; then
+	# shellcheck disable=SC2086 # a list of words
+	"$here/apt-install.sh" $missing
+elif [ -n "$missing" ]; then
+	echo "Some tests need your system's counterparts of these Debian packages:$missing" >&2
+fi
+
+# wg-quick falls back to this where the kernel has no WireGuard.
+has wireguard-go || go build -o "$tools/wireguard-go" golang.zx2c4.com/wireguard
+
+# wg-quick needs a resolvconf that works without systemd. Installing one would
+# take over this machine's own DNS, so it is only unpacked.
+unpack_openresolv() (
+	has apt-get && mkdir -p "$tools/openresolv" && cd "$tools/openresolv" || exit
+	apt-get download -qq openresolv && dpkg -x openresolv_*.deb . || exit
+	script=$(find . -path '*sbin/resolvconf' -type f)
+	sed "s|^LIBEXECDIR=\(.*\)|LIBEXECDIR='$PWD'\1|" "$script" >../resolvconf && chmod 755 ../resolvconf
+)
+if ! grep -qsi 'openresolv\|lab stand-in' "$(command -v resolvconf)" && ! unpack_openresolv; then
+	echo "openresolv is not to be had; the lab will use a stand-in." >&2
+	install -m 755 "$here/resolvconf.sh" "$tools/resolvconf"
+fi
