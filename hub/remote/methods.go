@@ -1,0 +1,104 @@
+package remote
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"strings"
+	"unicode/utf8"
+
+	"smartvpn/hub"
+	"smartvpn/hub/internal/api"
+	"smartvpn/registry"
+)
+
+// CreateClient is [hub.Hub.CreateClient].
+func (h *Hub) CreateClient(ctx context.Context, client registry.Change) (hub.Bundle, error) {
+	body, err := onWire(client)
+	if err != nil {
+		return hub.Bundle{}, err
+	}
+	return call[hub.Bundle](ctx, h, http.MethodPost, "/clients", body)
+}
+
+// GetClient is [hub.Hub.GetClient].
+func (h *Hub) GetClient(ctx context.Context, name string) (hub.Client, error) {
+	return callClient[hub.Client](ctx, h, http.MethodGet, name, "", nil)
+}
+
+// ListRegisteredClients is [hub.Hub.ListRegisteredClients].
+func (h *Hub) ListRegisteredClients(ctx context.Context, filter hub.Filter) ([]hub.Client, error) {
+	list, err := call[api.ClientList](ctx, h, http.MethodGet, "/clients?"+url.Values{"tag": filter.Tags}.Encode(), nil)
+	return list.Clients, err
+}
+
+// UpdateClient is [hub.Hub.UpdateClient].
+func (h *Hub) UpdateClient(ctx context.Context, name string, change registry.Change) (hub.Client, error) {
+	body, err := onWire(change)
+	if err != nil {
+		return hub.Client{}, err
+	}
+	return callClient[hub.Client](ctx, h, http.MethodPatch, name, "", body)
+}
+
+// EnableClient is [hub.Hub.EnableClient].
+func (h *Hub) EnableClient(ctx context.Context, name string) (hub.Client, error) {
+	return callClient[hub.Client](ctx, h, http.MethodPost, name, "/enable", nil)
+}
+
+// DisableClient is [hub.Hub.DisableClient].
+func (h *Hub) DisableClient(ctx context.Context, name string) (hub.Client, error) {
+	return callClient[hub.Client](ctx, h, http.MethodPost, name, "/disable", nil)
+}
+
+// RemoveClient is [hub.Hub.RemoveClient].
+func (h *Hub) RemoveClient(ctx context.Context, name string) error {
+	_, err := callClient[struct{}](ctx, h, http.MethodDelete, name, "", nil)
+	return err
+}
+
+// RotateClientKey is [hub.Hub.RotateClientKey].
+func (h *Hub) RotateClientKey(ctx context.Context, name string, own hub.PublicKeys) (hub.Bundle, error) {
+	return callClient[hub.Bundle](ctx, h, http.MethodPost, name, "/rotate", own)
+}
+
+// ExportClientConfig is [hub.Hub.ExportClientConfig].
+func (h *Hub) ExportClientConfig(ctx context.Context, name string, format hub.Format) (string, error) {
+	export, err := callClient[api.Export](ctx, h, http.MethodGet, name, "/config?format="+url.QueryEscape(string(format)), nil)
+	return export.Config, err
+}
+
+// GenerateClientKeypair is [hub.Hub.GenerateClientKeypair].
+func (h *Hub) GenerateClientKeypair(ctx context.Context) (hub.Keypair, error) {
+	return call[hub.Keypair](ctx, h, http.MethodPost, "/keypair", nil)
+}
+
+// Status is [hub.Hub.Status].
+func (h *Hub) Status(ctx context.Context) (hub.Status, error) {
+	return call[hub.Status](ctx, h, http.MethodGet, "/status", nil)
+}
+
+// Check is [hub.Hub.Check].
+func (h *Hub) Check(ctx context.Context, name string, probe hub.Probe) (hub.Decision, error) {
+	query := url.Values{"target": {probe.Target}, "from": {probe.From}}
+	return callClient[hub.Decision](ctx, h, http.MethodGet, name, "/check?"+query.Encode(), nil)
+}
+
+func callClient[Out any](ctx context.Context, h *Hub, method, name, rest string, body any) (out Out, err error) {
+	// No client has these names, and as a path they would mean another route.
+	if name == "" || name == "/" {
+		return out, api.Refuse(hub.ErrNotFound, "no client is named %q; see hub client list", name)
+	}
+	segment := strings.ReplaceAll(url.PathEscape(name), ".", "%2E")
+	return call[Out](ctx, h, method, "/clients/"+segment+rest, body)
+}
+
+// onWire refuses the free text that JSON would alter on the way.
+func onWire(change registry.Change) (api.ClientChange, error) {
+	for name, field := range map[string]registry.Field[string]{"clientId": change.ClientID, "description": change.Description} {
+		if text, _ := field.Get(); !utf8.ValidString(text) {
+			return api.ClientChange{}, api.Refuse(hub.ErrInvalid, "%s: the text is not valid UTF-8", name)
+		}
+	}
+	return api.ClientChange{Change: change, PSK: change.PresharedKey.Reveal()}, nil
+}

@@ -1,0 +1,128 @@
+package hub
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"os/user"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"smartvpn/hub/internal/api"
+	"smartvpn/hub/internal/socket"
+	"smartvpn/registry"
+)
+
+const (
+	requestTimeout = 10 * time.Second
+	idleTimeout    = 30 * time.Second
+	maxHeaderBytes = 32 << 10
+	// drainTimeout lets an answer that holds private keys reach its caller at exit.
+	drainTimeout = 5 * time.Second
+)
+
+// publicServer answers on the main listener. webSocket is nil if none is served.
+func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
+	s := h.issuer.settings
+	handler := func(w http.ResponseWriter, r *http.Request) {
+		// A proxy may pass the prefix on or strip it.
+		path := r.URL.Path
+		if s.publicURL != nil {
+			if rest, ok := strings.CutPrefix(path+"/", s.publicURL.Path); ok {
+				path = "/" + strings.TrimSuffix(rest, "/")
+			}
+		}
+		switch {
+		case path == "/health" && (r.Method == http.MethodGet || r.Method == http.MethodHead):
+			w.Header().Set("Content-Type", "application/json")
+			w.Header().Set("Cache-Control", "no-store")
+			_, _ = io.WriteString(w, `{"status":"ok"}`+"\n")
+		case path != "/" || webSocket == nil:
+			http.NotFound(w, r)
+		case !s.clientAddr(r).IsValid():
+			http.Error(w, "the proxy's X-Forwarded-For header holds no address", http.StatusBadRequest)
+		default:
+			webSocket.ServeHTTP(w, r)
+		}
+	}
+	return &http.Server{
+		Handler:           http.HandlerFunc(handler),
+		ReadHeaderTimeout: requestTimeout, ReadTimeout: requestTimeout, WriteTimeout: requestTimeout,
+		IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
+		// Anyone on the internet can cause these lines.
+		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelDebug),
+	}
+}
+
+// clientAddr returns the nearest sender that is no trusted proxy. Whatever
+// stands left of it in X-Forwarded-For is that sender's own claim.
+func (s *settings) clientAddr(r *http.Request) netip.AddrPort {
+	sender := parseHop(r.RemoteAddr)
+	var hops []string
+	for _, line := range r.Header.Values("X-Forwarded-For") {
+		hops = append(hops, strings.Split(line, ",")...)
+	}
+	for _, hop := range slices.Backward(hops) {
+		if !slices.ContainsFunc(s.trustedProxies, func(proxy netip.Prefix) bool { return proxy.Contains(sender.Addr()) }) {
+			break
+		}
+		sender = parseHop(strings.TrimSpace(hop))
+	}
+	return sender
+}
+
+func parseHop(text string) netip.AddrPort {
+	hop, err := netip.ParseAddrPort(text)
+	if err != nil {
+		addr, _ := netip.ParseAddr(text)
+		hop = netip.AddrPortFrom(addr, 0)
+	}
+	return netip.AddrPortFrom(hop.Addr().Unmap().WithZone(""), hop.Port())
+}
+
+func (h *Hub) managementServer() *http.Server {
+	return &http.Server{
+		Handler:           api.New(h),
+		ReadHeaderTimeout: requestTimeout, IdleTimeout: idleTimeout,
+		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelWarn),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return registry.WithActor(ctx, registry.Actor{Name: peerName(conn), From: "socket"})
+		},
+	}
+}
+
+func peerName(conn net.Conn) string {
+	uid, err := socket.PeerUID(conn)
+	if err != nil {
+		return ""
+	}
+	if account, err := user.LookupId(strconv.Itoa(uid)); err == nil {
+		return account.Username
+	}
+	return "uid " + strconv.Itoa(uid)
+}
+
+// serveHTTP serves until the hub closes, and then gives requests that long to finish.
+func (h *Hub) serveHTTP(server *http.Server, listener net.Listener, drain time.Duration) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			h.log.Error("a listener has failed; restart the hub", "address", listener.Addr(), "error", err)
+		}
+	}()
+	h.onClose(noError(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), drain)
+		defer cancel()
+		if server.Shutdown(ctx) != nil {
+			_ = server.Close()
+		}
+		<-done
+	}))
+}
