@@ -19,7 +19,7 @@ type Change struct {
 	// PresharedKey, unless zero, is an existing key to use.
 	PresharedKey crypto.PresharedKey `json:"-"`
 
-	// Either address decides the other. Reset picks a free pair.
+	// AssignedIP picks a free address when reset. AssignedIP6 follows it unless it is set too.
 	AssignedIP  Field[string]   `json:"assignedIp,omitzero"`
 	AssignedIP6 Field[string]   `json:"assignedIp6,omitzero"`
 	Subnets     Field[[]string] `json:"subnets,omitzero"`

@@ -30,7 +30,7 @@ type Entry struct {
 	HasPresharedKey bool             `json:"hasPresharedKey"`
 
 	AssignedIP netip.Addr `json:"assignedIp"`
-	// AssignedIP6 is the twin of AssignedIP, if the pool has IPv6.
+	// AssignedIP6 is zero if the pool has no IPv6.
 	AssignedIP6 netip.Addr `json:"assignedIp6,omitzero"`
 	// Subnets are the networks behind the client.
 	Subnets []netip.Prefix `json:"subnets,omitempty"`

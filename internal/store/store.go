@@ -1,0 +1,103 @@
+// Package store is the ordered key-value store under the registry. Call
+// [CreateBolt] once, then [OpenBolt]. Package storetest checks an implementation.
+package store
+
+import (
+	"context"
+	"errors"
+)
+
+var (
+	// ErrConflict means that a transaction's condition did not hold, so nothing was written.
+	ErrConflict = errors.New("the store changed meanwhile")
+	// ErrLocked means that another process has the store open.
+	ErrLocked = errors.New("the store is in use by another process")
+	// ErrDamaged means that the store failed a check.
+	ErrDamaged = errors.New("the store is damaged")
+)
+
+// Store is safe for concurrent use. Keys are non-empty and do not start with a zero byte.
+type Store interface {
+	// Get returns the record at key, with revision 0 if there is none.
+	Get(ctx context.Context, key string) (Record, error)
+	// Range returns records in the byte order of their keys.
+	Range(ctx context.Context, query Query) ([]Record, error)
+	// Commit applies all of txn durably, or none of it, and returns the
+	// revision that its writes got. Revisions rise with each commit.
+	Commit(ctx context.Context, txn Txn) (int64, error)
+	// Watch delivers, in order, each later commit's writes under prefix, sorted
+	// by key; a deleted record has revision 0. The channel closes when ctx ends,
+	// the store closes or the reader falls too far behind.
+	Watch(ctx context.Context, prefix string) <-chan []Record
+	Close() error
+}
+
+// Record is a value, with the revision of the commit that wrote it.
+type Record struct {
+	Key      string
+	Value    []byte
+	Revision int64
+}
+
+// Query selects the keys that have Prefix and are greater than After.
+type Query struct {
+	Prefix, After string
+	// Limit is 0 for none.
+	Limit int
+	// Reverse starts from the greatest key.
+	Reverse bool
+}
+
+// Txn is a conditional transaction. The zero value is empty.
+type Txn struct {
+	// Conditions holds the revision that each key must have; 0 means absent.
+	Conditions map[string]int64
+	// Writes holds each key's new value; nil deletes the key.
+	Writes map[string][]byte
+}
+
+// Require makes the transaction depend on key being at revision.
+func (t *Txn) Require(key string, revision int64) {
+	if t.Conditions == nil {
+		t.Conditions = map[string]int64{}
+	}
+	t.Conditions[key] = revision
+}
+
+// Put writes value, which may be empty, to key.
+func (t *Txn) Put(key string, value []byte) {
+	if value == nil {
+		value = []byte{}
+	}
+	t.write(key, value)
+}
+
+// Delete removes key, if it exists.
+func (t *Txn) Delete(key string) { t.write(key, nil) }
+
+func (t *Txn) write(key string, value []byte) {
+	if t.Writes == nil {
+		t.Writes = map[string][]byte{}
+	}
+	t.Writes[key] = value
+}
+
+// Each visits the records under prefix, reading a page at a time.
+func Each(ctx context.Context, s Store, prefix string, visit func(Record) error) error {
+	query := Query{Prefix: prefix, Limit: 1000}
+	for {
+		page, err := s.Range(ctx, query)
+		if err != nil {
+			return err
+		}
+		for _, record := range page {
+			if err := visit(record); err != nil {
+				return err
+			}
+			query.After = record.Key
+		}
+		if len(page) < query.Limit {
+			return nil
+		}
+	}
+}

@@ -1,0 +1,167 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"smartvpn/crypto"
+	"smartvpn/internal/store"
+)
+
+const (
+	storeFile     = "hub.db"
+	masterKeyFile = "master.key"
+	formatVersion = 1
+	restoreHint   = "Nothing was changed. Move the data folder aside and run `hub restore FILE` with a backup"
+)
+
+// The store's keys, which docs/store.md describes.
+const (
+	formatKey       = "format"
+	headKey         = "head"
+	poolKey         = "pool"
+	settingsKey     = "settings"
+	hubKeysKey      = "secret/keys"
+	secretPrefix    = "secret/hub/"
+	presharedPrefix = "secret/psk/"
+	clientPrefix    = "client/"
+	indexPrefix     = "index/"
+	freedPrefix     = "freed/"
+	seenPrefix      = "seen/"
+	usagePrefix     = "usage/"
+	auditPrefix     = "audit/"
+)
+
+// Open opens a data folder. A new one gets the hub's keys and a pool of
+// 10.77.0.0/16 and a random IPv6 /64. A damaged one is refused untouched, with
+// [ErrDamaged]; one that is open elsewhere is refused at once, with [ErrLocked].
+func Open(ctx context.Context, dir string) (*Registry, error) {
+	r, err := openFolder(ctx, dir)
+	switch {
+	case errors.Is(err, store.ErrLocked):
+		return nil, refuse(ErrLocked, "another hub is using the data folder %s; stop it, or choose another folder with --data-dir", dir)
+	case errors.Is(err, store.ErrDamaged):
+		return nil, refuse(ErrDamaged, "%s: %v. %s", filepath.Join(dir, storeFile), err, restoreHint)
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("%w; run as the data folder's owner, or choose another folder with --data-dir", err)
+	}
+	return r, err
+}
+
+// openFolder makes the empty store, the master key and the first records in that
+// order, each whole or not at all. So a first start can resume after any step,
+// and a master key without a store always means that the store was lost.
+func openFolder(ctx context.Context, dir string) (*Registry, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, fmt.Errorf("cannot make the data folder: %w", err)
+	}
+	storePath, keyPath := filepath.Join(dir, storeFile), filepath.Join(dir, masterKeyFile)
+	if hadKey := !missing(keyPath); missing(storePath) {
+		if hadKey {
+			return nil, refuse(ErrDamaged, "%s is missing, though %s shows that a hub was here. %s", storePath, masterKeyFile, restoreHint)
+		}
+		if err := store.CreateBolt(storePath); err != nil && !errors.Is(err, fs.ErrExist) {
+			return nil, fmt.Errorf("cannot make the store: %w", err)
+		}
+	}
+	s, err := store.OpenBolt(storePath)
+	if err != nil {
+		return nil, err
+	}
+	r, err := openStore(ctx, s, keyPath)
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+func missing(path string) bool {
+	_, err := os.Lstat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func openStore(ctx context.Context, s store.Store, keyPath string) (*Registry, error) {
+	isNew, err := checkFormat(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	if isNew && missing(keyPath) {
+		err := store.CreateFile(keyPath, func(temporary string) error {
+			return os.WriteFile(temporary, []byte(crypto.NewKeyring().Reveal()), 0o600)
+		})
+		if err != nil {
+			return nil, fmt.Errorf("cannot write the master key: %w", err)
+		}
+	}
+	r := &Registry{store: s, clients: map[string]*client{}, gateways: map[*client]bool{}}
+	if r.keyring, err = readKeyring(keyPath); err != nil {
+		return nil, err
+	}
+	if isNew {
+		if err := r.writeFirstRecords(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return r, r.load(ctx)
+}
+
+func checkFormat(ctx context.Context, s store.Store) (isNew bool, err error) {
+	if first, err := s.Range(ctx, store.Query{Limit: 1}); err != nil || len(first) == 0 {
+		return err == nil, err
+	}
+	record, err := s.Get(ctx, formatKey)
+	if err != nil {
+		return false, err
+	}
+	version, err := strconv.Atoi(string(record.Value))
+	if err != nil || version < 1 {
+		return false, fmt.Errorf("%w: it has no format version", store.ErrDamaged)
+	}
+	if version > formatVersion {
+		return false, fmt.Errorf("the store has format %d and this hub reads only up to %d; nothing was changed. Run a newer hub", version, formatVersion)
+	}
+	return false, nil
+}
+
+func readKeyring(path string) (*crypto.Keyring, error) {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, badMasterKey(fmt.Errorf("%s is missing", path))
+	} else if err != nil {
+		return nil, err
+	}
+	// The file may have come back through a password manager and an editor.
+	data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	if err != nil {
+		return nil, badMasterKey(fmt.Errorf("%s: %w", path, err))
+	}
+	keyring, err := crypto.ParseKeyring(string(data))
+	if err != nil {
+		return nil, badMasterKey(fmt.Errorf("%s: %w", path, err))
+	}
+	return keyring, nil
+}
+
+func badMasterKey(cause error) error {
+	return refuse(ErrDamaged, "%v. Nothing was changed. Put this hub's %s back, or move the data folder aside and run `hub restore FILE` with a backup", cause, masterKeyFile)
+}
+
+func (r *Registry) writeFirstRecords(ctx context.Context) error {
+	var txn store.Txn
+	txn.Require(formatKey, 0)
+	txn.Put(formatKey, []byte(strconv.Itoa(formatVersion)))
+	txn.Put(poolKey, encode(Pool{Subnet: netip.MustParsePrefix("10.77.0.0/16"), Subnet6: RandomSubnet6()}))
+	txn.Put(hubKeysKey, r.sealHubKeys(HubKeys{Noise: crypto.NewPrivateKey(), WireGuard: crypto.NewPrivateKey()}))
+	_, err := r.store.Commit(ctx, txn)
+	return err
+}

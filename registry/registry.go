@@ -1,0 +1,193 @@
+// Package registry keeps a hub's clients. Call [Open] on a data folder, then
+// [Registry.Create], [Registry.Update] and [Registry.List].
+//
+// It validates every change, and commits it together with its audit record.
+// Clients are read from memory.
+package registry
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"smartvpn/crypto"
+	"smartvpn/internal/store"
+)
+
+// Registry is an open data folder. Its methods are safe for concurrent use.
+type Registry struct {
+	store   store.Store
+	keyring *crypto.Keyring
+
+	// writing is held from the start of a change until its subscribers have returned.
+	writing     sync.Mutex
+	index       *index
+	head        head
+	subscribers []*func(Event)
+
+	// The fields under mu change only while writing is held too.
+	mu sync.RWMutex
+	// clients is keyed by folded name.
+	clients map[string]*client
+	// gateways holds the clients that have subnets.
+	gateways map[*client]bool
+	pool     Pool
+	hubKeys  HubKeys
+	// hubPublicKeys saves two multiplications for each client admitted.
+	hubPublicKeys [2]crypto.PublicKey
+}
+
+// client never changes once it is published.
+type client struct {
+	Entry
+	presharedKey crypto.PresharedKey
+}
+
+// Event is one change. Old is nil for a new client and New for a removed one.
+type Event struct {
+	Old, New *Entry
+	// PresharedKey is New's preshared key, if it has one.
+	PresharedKey crypto.PresharedKey
+}
+
+// transition is an Event as the registry holds it.
+type transition struct{ before, after *client }
+
+func (t transition) event() (event Event) {
+	if t.before != nil {
+		event.Old = new(t.before.clone())
+	}
+	if t.after != nil {
+		event.New, event.PresharedKey = new(t.after.clone()), t.after.presharedKey
+	}
+	return event
+}
+
+// Close waits for a change under way and releases the data folder.
+func (r *Registry) Close() error {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	return r.store.Close()
+}
+
+// Get returns the client of that name, in any letter case.
+func (r *Registry) Get(name string) (Entry, error) {
+	c, err := r.find(name)
+	if err != nil {
+		return Entry{}, err
+	}
+	return c.clone(), nil
+}
+
+func (r *Registry) find(name string) (*client, error) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if len(name) <= maxNameBytes {
+		if c := r.clients[foldName(name)]; c != nil {
+			return c, nil
+		}
+	}
+	return nil, refuse(ErrNotFound, "there is no client named %.80q; `hub client list` shows the names", name)
+}
+
+// List returns all clients, ordered by name.
+func (r *Registry) List() []Entry {
+	clients := r.sorted()
+	entries := make([]Entry, len(clients))
+	for i, c := range clients {
+		entries[i] = c.clone()
+	}
+	return entries
+}
+
+func (r *Registry) sorted() []*client {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	clients := make([]*client, 0, len(r.clients))
+	for _, name := range slices.Sorted(maps.Keys(r.clients)) {
+		clients = append(clients, r.clients[name])
+	}
+	return clients
+}
+
+// Len returns the number of clients.
+func (r *Registry) Len() int {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return len(r.clients)
+}
+
+// Subnets returns the networks behind all clients, in order.
+func (r *Registry) Subnets() (subnets []netip.Prefix) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	for c := range r.gateways {
+		subnets = append(subnets, c.Subnets...)
+	}
+	slices.SortFunc(subnets, netip.Prefix.Compare)
+	return subnets
+}
+
+// PresharedKey returns the preshared key that goes with entry, or the zero key.
+// The error is [ErrConflict] if the client was rotated since entry was read.
+func (r *Registry) PresharedKey(entry Entry) (crypto.PresharedKey, error) {
+	if !entry.HasPresharedKey {
+		return crypto.PresharedKey{}, nil
+	}
+	c, err := r.find(entry.ClientID)
+	if err != nil {
+		return crypto.PresharedKey{}, err
+	}
+	if c.ID != entry.ID || c.WGPublicKey != entry.WGPublicKey || !c.HasPresharedKey {
+		return crypto.PresharedKey{}, conflict("the keys of client %q changed meanwhile; try again", entry.ClientID)
+	}
+	return c.presharedKey, nil
+}
+
+// Subscribe calls notify for each existing client, and then for each change: in
+// order, once it is on disk and before the call that made it returns. notify may
+// read the registry, but must not write to it or call cancel.
+func (r *Registry) Subscribe(notify func(Event)) (cancel func()) {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	for _, c := range r.sorted() {
+		notify(transition{after: c}.event())
+	}
+	r.subscribers = append(r.subscribers, &notify)
+	return func() {
+		r.writing.Lock()
+		defer r.writing.Unlock()
+		r.subscribers = slices.DeleteFunc(r.subscribers, func(f *func(Event)) bool { return f == &notify })
+	}
+}
+
+// publish shows committed state to readers, then to subscribers.
+func (r *Registry) publish(pool Pool, hubKeys HubKeys, transitions []transition) {
+	r.mu.Lock()
+	if !hubKeys.equal(r.hubKeys) {
+		r.hubPublicKeys = hubKeys.public()
+	}
+	r.pool, r.hubKeys = pool, hubKeys
+	for _, t := range transitions {
+		if t.before != nil {
+			delete(r.clients, foldName(t.before.ClientID))
+			delete(r.gateways, t.before)
+		}
+	}
+	for _, t := range transitions {
+		if t.after == nil {
+			continue
+		}
+		r.clients[foldName(t.after.ClientID)] = t.after
+		if len(t.after.Subnets) > 0 {
+			r.gateways[t.after] = true
+		}
+	}
+	r.mu.Unlock()
+	for _, t := range transitions {
+		for _, notify := range r.subscribers {
+			(*notify)(t.event())
+		}
+	}
+}
