@@ -47,7 +47,10 @@ func TestDeniedPlaceLoadsNothing(t *testing.T) {
 	c := newStock(t, h, denied.String())
 	c.initiate()
 	eventually(t, "the hub refuses", func() bool { return c.refusals.Load() > 0 })
-	if h.loadedPeers() != 0 || len(h.timestamps) != 0 {
+	h.configuring.Lock()
+	remembered := len(h.loaded) + len(h.timestamps)
+	h.configuring.Unlock()
+	if remembered != 0 {
 		t.Fatal("a denied initiation left state behind")
 	}
 	c.moveTo("127.0.0.2")
@@ -94,7 +97,9 @@ func TestReplayedOrDeniedInitiationDisturbsNothing(t *testing.T) {
 	c.down(hubInner, c.inner)
 
 	c.peer.Load().Close(errRefused)
-	await(t, c.detached)
+	if cause := await(t, c.detached); !errors.Is(cause, errRefused) {
+		t.Fatalf("detached with %v", cause)
+	}
 	_, _ = elsewhere.WriteToUDPAddrPort(captured, h.at(denied))
 	settle(t, h)
 	if n := h.loadedPeers(); n != 2 {
