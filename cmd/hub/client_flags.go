@@ -1,0 +1,76 @@
+package main
+
+import (
+	"errors"
+	"strings"
+	"time"
+
+	"smartvpn/internal/units"
+	"smartvpn/registry"
+)
+
+// entryFlags declares the flags that describe a client.
+func entryFlags(f *flagSet, c *registry.Change) {
+	text := func(target *registry.Field[string], name, usage string) {
+		f.text(name, usage, func(value string) { *target = registry.Set(value) })
+	}
+	list := func(target *registry.Field[[]string], name, usage string) {
+		f.list(name, usage, func(items []string) error { *target = registry.Set(items); return nil })
+	}
+	list(&c.AllowedTo, "allow-to", "`rules` for what it may reach (default: all), as\n10.0.5.0/24, 10.0.5.7:443/tcp, tag:servers, none")
+	list(&c.NotAllowedTo, "deny-to", "`rules` for what it may not reach; these win")
+	list(&c.AllowedFrom, "allow-from", "`CIDRs` it may connect from (default: anywhere)")
+	list(&c.NotAllowedFrom, "deny-from", "`CIDRs` it may not connect from; these win")
+	f.parsed("rate", "`rate` each way: 20mbit, 2.5MB/s, unlimited, or\ndefault for the hub's", orDefault(&c.RateLimitBytesPerSec, units.ParseRate))
+	f.parsed("burst", "`size` it may send at once: 256KiB, or default", orDefault(&c.BurstBytes, units.ParseSize))
+	f.parsed("priority", "`rank` on a full uplink, lower first (default 100)", orDefault(&c.Priority, parseInt))
+	list(&c.Tags, "tag", "`tags` by which rules and filters find it")
+	text(&c.Description, "description", "`text` for your own use")
+	f.parsed("expires", "`when` access ends: 30d, 90s, 2027-01-31 (its\nstart in UTC), an RFC 3339 time, or never", func(text string) error {
+		instant, err := units.ParseExpiry(text, time.Now())
+		c.ExpiresAt = registry.Reset[string]()
+		if !instant.IsZero() {
+			c.ExpiresAt = registry.Set(units.FormatExpiry(instant))
+		}
+		return err
+	})
+	f.list("ip", "its `address` in the VPN (default: a free one)", func(addresses []string) error {
+		return setAddresses(c, addresses)
+	})
+	list(&c.Subnets, "subnet", "`CIDRs` of the networks behind it")
+	list(&c.Routes, "route", "`CIDRs` that it sends into the tunnel")
+	text(&c.PublicKey, "public-key", "its own public `key` for QUIC and WebSocket")
+	text(&c.WGPublicKey, "wg-public-key", "its own public `key` for WireGuard")
+	f.toggle("psk", "add a WireGuard preshared key", func(on bool) { c.HasPresharedKey = registry.Set(on) })
+}
+
+// orDefault returns a setter that parses a value, or resets the field for "default".
+func orDefault[T any](target *registry.Field[T], parse func(string) (T, error)) func(string) error {
+	return func(text string) error {
+		if strings.EqualFold(strings.TrimSpace(text), "default") {
+			*target = registry.Reset[T]()
+			return nil
+		}
+		value, err := parse(text)
+		*target = registry.Set(value)
+		return err
+	}
+}
+
+// setAddresses puts each address in the field of its family. None asks for a free one.
+func setAddresses(c *registry.Change, addresses []string) error {
+	if len(addresses) == 0 {
+		c.AssignedIP = registry.Reset[string]()
+	}
+	for _, address := range addresses {
+		target := &c.AssignedIP
+		if strings.Count(address, ":") > 1 {
+			target = &c.AssignedIP6
+		}
+		if !target.IsZero() {
+			return errors.New("a client has one IPv4 and one IPv6 address; for networks behind it, use --subnet")
+		}
+		*target = registry.Set(address)
+	}
+	return nil
+}

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"smartvpn/hub"
+	"smartvpn/internal/units"
+)
+
+func (a *app) serveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the hub",
+		Long: `Run the hub until interrupted. The first start makes the keys, the certificate
+and the store. Settings that clients' configs depend on are remembered.`,
+		Example: `  hub serve
+  hub serve --endpoint vpn.example.com --listen :443
+  hub serve --config hub.yaml --log-level debug`,
+		Args:              arguments(),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	var (
+		fromFile, fromFlags hub.Config
+		level               slog.Level
+	)
+	flags := newFlagSet(cmd)
+	flags.parsed("config", "JSON or YAML `file` of settings; flags win", func(path string) (err error) {
+		fromFile, err = hub.LoadConfig(path)
+		return err
+	})
+	settingFlags(flags, &fromFlags)
+	flags.parsed("log-level", "`level`: debug, info (default), warn or error", func(text string) error {
+		if level.UnmarshalText([]byte(text)) != nil {
+			return fmt.Errorf("unknown level %q; choose debug, info, warn or error", text)
+		}
+		return nil
+	})
+	offer(cmd, "log-level", "debug", "info", "warn", "error")
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if err := flags.apply(); err != nil {
+			return err
+		}
+		config := fromFlags.Over(fromFile)
+		config.Logger = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
+		if config.DataDir, err = a.dataDir(); err != nil {
+			return err
+		}
+		return a.serve(cmd.Context(), config)
+	}
+	return cmd
+}
+
+func settingFlags(f *flagSet, c *hub.Config) {
+	text := func(target *string, name, usage string) {
+		f.text(name, usage, func(value string) { *target = value })
+	}
+	list := func(target *[]string, name, usage string) {
+		f.list(name, usage, func(items []string) error { *target = items; return nil })
+	}
+	text(&c.Endpoint, "endpoint", "`host` at which clients find the hub (default:\nthe address of the default route)")
+	text(&c.ListenAddr, "listen", "`address` for WebSocket and QUIC (default :8443)")
+	text(&c.QUICListenAddr, "quic-listen", "another `address` for QUIC")
+	f.parsed("wg-port", "UDP `port` for WireGuard (default 51820)", into(&c.WGListenPort, parseInt))
+	text(&c.TransportMode, "transport", "`mode`: all (default), websocket, quic, both\n(those two) or wireguard")
+	text(&c.Subnet, "subnet", "the VPN's IPv4 `CIDR` (default 10.77.0.0/16)")
+	text(&c.Subnet6, "subnet6", "its IPv6 `CIDR`, or none (default: a random /64)")
+	list(&c.DNS, "dns", "`list` of resolvers for clients, or none")
+	f.parsed("mtu", "the tunnel's MTU in `bytes` (default 1420)", into(&c.MTU, parseInt))
+	f.toggle("nat", "NAT for clients (default); off with --nat=false", func(on bool) { c.EnableNAT = &on })
+	list(&c.LANs, "lan", "`CIDRs` at the hub that may connect to clients")
+	text(&c.Gateway, "gateway", "`mode`: auto (default), tun or none")
+	f.parsed("default-rate", "`rate` for clients without their own, as 20mbit", into(&c.DefaultRateLimitBytesPerSec, units.ParseRate))
+	f.parsed("default-burst", "burst `size` for such clients, as 256KiB", into(&c.DefaultBurstBytes, units.ParseSize))
+	f.parsed("uplink", "total `rate` that clients share by priority", into(&c.UplinkBytesPerSec, units.ParseRate))
+	text(&c.TLSCert, "tls-cert", "PEM certificate `file` (default: self-signed)")
+	text(&c.TLSKey, "tls-key", "PEM key `file` for --tls-cert")
+	f.toggle("no-tls", "plain WebSocket, behind a proxy that does TLS", func(on bool) { c.NoTLS = &on })
+	text(&c.PublicURL, "public-url", "`URL` at which a reverse proxy offers the hub")
+	list(&c.TrustedProxies, "trusted-proxy", "`CIDRs` of proxies whose headers are believed")
+	offer(f.cmd, "transport", "all", "websocket", "quic", "both", "wireguard")
+	offer(f.cmd, "gateway", "auto", "tun", "none")
+}
+
+func (a *app) serve(ctx context.Context, config hub.Config) error {
+	ctx, stop := untilInterrupted(ctx)
+	defer stop()
+	h, err := hub.Start(ctx, config)
+	if err != nil {
+		return withRemedy(err, config.DataDir)
+	}
+	defer h.Close()
+	status, err := h.Status(context.WithoutCancel(ctx))
+	if err != nil {
+		return err
+	}
+	a.warn(status.Warnings)
+	_ = a.report(status, func() {
+		a.say("The hub is serving from %s.", config.DataDir)
+		a.printStatus(status)
+		a.say("\nNext, add a device: %s", a.command("client create NAME"))
+	})
+	<-ctx.Done()
+	return h.Close()
+}
