@@ -1,5 +1,4 @@
 PREFIX ?= /usr/local
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 
 # For example: make test PKG=./test TESTFLAGS='-run TestRevoke -v'
 PKG ?= ./...
@@ -10,8 +9,9 @@ TOOLS := $(CURDIR)/bin/tools
 
 .PHONY: build install test setup lint clean
 
+# The Go tool stamps the version from the git tag or commit.
 build:
-	CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w -X main.version=$(VERSION)' -o bin/hub ./cmd/hub
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w' -o bin/hub ./cmd/hub
 
 install: build
 	install -d '$(DESTDIR)$(PREFIX)/bin'
