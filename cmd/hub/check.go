@@ -28,9 +28,9 @@ port it stands for a ping. The exit status is 0 if the traffic would pass.`,
 			if err != nil {
 				return err
 			}
-			verdict, answer := "allowed", error(nil)
+			verdict, answer := "Yes", error(nil)
 			if !decision.Allowed {
-				verdict, answer = "denied", errAnsweredNo
+				verdict, answer = "No", errAnsweredNo
 			}
 			if err := a.report(decision, func() { a.say("%s: %s", verdict, decision.Explanation) }); err != nil {
 				return err

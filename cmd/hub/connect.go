@@ -3,6 +3,9 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
 
 	"github.com/spf13/cobra"
 
@@ -22,7 +25,12 @@ config, a whole bundle or a WireGuard .conf. It needs root or CAP_NET_ADMIN.`,
 		Args: arguments("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			config, err := client.LoadConfig(args[0])
-			if err != nil {
+			switch {
+			case errors.Is(err, fs.ErrNotExist):
+				return fmt.Errorf("%w; name a file that 'hub client create' wrote", err)
+			case errors.Is(err, fs.ErrPermission):
+				return fmt.Errorf("%w; run this with sudo", err)
+			case err != nil:
 				return err
 			}
 			return a.connect(cmd.Context(), config, options)

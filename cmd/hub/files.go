@@ -48,21 +48,24 @@ func (f bundleFiles) check() error {
 			return fmt.Errorf("%s: %w, so nothing was changed; move it away, or choose another folder with --out", path, fs.ErrExist)
 		}
 	}
-	// A folder that is missing will be made in the nearest one that exists.
-	dir := f.dir
-	for dir != filepath.Dir(dir) {
-		if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
-			break
-		}
-		dir = filepath.Dir(dir)
-	}
-	if err := tryWriting(dir); err != nil {
+	if err := tryWriting(nearestExisting(f.dir)); err != nil {
 		if cause, ok := errors.AsType[*fs.PathError](err); ok {
 			err = cause.Err
 		}
 		return fmt.Errorf("cannot write to %s: %w, so nothing was changed; choose another folder with --out", f.dir, err)
 	}
 	return nil
+}
+
+// nearestExisting returns dir or, if it is missing, the folder that it would be made in.
+func nearestExisting(dir string) string {
+	for dir != filepath.Dir(dir) {
+		if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+		dir = filepath.Dir(dir)
+	}
+	return dir
 }
 
 func tryWriting(dir string) error {

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"io"
 	"os"
 	"os/signal"
@@ -37,6 +38,13 @@ func (a *app) rootCommand() *cobra.Command {
 		Version:       currentBuild().Version,
 		SilenceErrors: true,
 		SilenceUsage:  true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			// An unset shell variable must not aim a script at the default hub.
+			if cmd.Flags().Changed("data-dir") && a.dataDirFlag == "" {
+				return errors.New("--data-dir is empty; name a folder, or leave the flag out")
+			}
+			return nil
+		},
 	}
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"os"
@@ -14,6 +15,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 	"github.com/spf13/cobra"
+
+	"smartvpn/hub"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"hub": main}) }
@@ -35,6 +38,7 @@ func TestScripts(t *testing.T) {
 			"json":    stdoutIsJSON,
 			"private": isPrivate,
 			"capture": capture,
+			"subnet":  setSubnet,
 		},
 	})
 }
@@ -79,6 +83,13 @@ func capture(ts *testscript.TestScript, _ bool, args []string) {
 		ts.Fatalf("no field %s", args[1])
 	}
 	ts.Setenv(args[0], match[1])
+}
+
+// setSubnet does to the store what "hub serve --subnet" would.
+func setSubnet(ts *testscript.TestScript, _ bool, args []string) {
+	h, err := hub.Open(context.Background(), hub.Config{DataDir: ts.Getenv("HUB_DATA_DIR"), Subnet: args[0]})
+	ts.Check(err)
+	ts.Check(h.Close())
 }
 
 func newTestApp() (a *app, stdout, stderr *bytes.Buffer) {

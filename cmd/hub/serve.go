@@ -91,7 +91,11 @@ func (a *app) serve(ctx context.Context, config hub.Config) error {
 	defer stop()
 	h, err := hub.Start(ctx, config)
 	if err != nil {
-		return withRemedy(err, config.DataDir)
+		// A port or the TUN device can be denied too, and those errors have their own remedies.
+		if tryWriting(nearestExisting(config.DataDir)) != nil {
+			return withRemedy(err, config.DataDir)
+		}
+		return err
 	}
 	defer h.Close()
 	status, err := h.Status(context.WithoutCancel(ctx))
