@@ -1,0 +1,171 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/gorilla/websocket"
+
+	"smartvpn/transport/internal/record"
+	"smartvpn/transport/internal/tcpbatch"
+)
+
+// webSocketBuffer is small because large messages bypass gorilla's buffers.
+const webSocketBuffer = 1024
+
+// Listener wraps a TCP listener for [http.Server.Serve], with TLS unless config
+// is nil. Sessions work on any listener, but are faster on this one.
+func (s *Server) Listener(tcp net.Listener, config *tls.Config) net.Listener {
+	listener := tcpbatch.Listener{Listener: tcp}
+	if config == nil {
+		return listener
+	}
+	config = config.Clone()
+	config.DynamicRecordSizingDisabled = true
+	if !slices.Contains(config.NextProtos, "http/1.1") {
+		config.NextProtos = append(slices.Clone(config.NextProtos), "http/1.1")
+	}
+	return tls.NewListener(listener, config)
+}
+
+// ServeHTTP upgrades a GET request to a WebSocket session, which outlives the call.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	from, _ := netip.ParseAddrPort(r.RemoteAddr)
+	if s.config.RemoteAddr != nil {
+		from = s.config.RemoteAddr(r)
+	}
+	from = netip.AddrPortFrom(from.Addr().Unmap(), from.Port())
+	if !from.IsValid() {
+		http.Error(w, "the client's address is unknown; check the proxy's X-Forwarded-For header", http.StatusBadRequest)
+		return
+	}
+	if offered := websocket.Subprotocols(r); len(offered) > 0 && !slices.Contains(offered, protocolName) {
+		http.Error(w, "this hub speaks "+protocolName+"; use a client of the same version", http.StatusBadRequest)
+		return
+	}
+	a := arrival{deadline: time.Now().Add(handshakeTimeout), release: s.slots.take(from.Addr())}
+	if a.release == nil {
+		w.Header().Set("Retry-After", "1")
+		http.Error(w, "too many handshakes are under way; try again shortly", http.StatusServiceUnavailable)
+		return
+	}
+	upgrader := websocket.Upgrader{
+		HandshakeTimeout: handshakeTimeout, Subprotocols: []string{protocolName},
+		ReadBufferSize: webSocketBuffer, WriteBufferSize: webSocketBuffer,
+	}
+	conn, err := upgrader.Upgrade(w, r, nil)
+	if err != nil { // Upgrade has answered
+		a.release()
+		return
+	}
+	c := newWebSocketCarrier(conn, from)
+	if !s.spawn(func() { s.serve(c, a) }) {
+		a.release()
+		c.abort(ReasonShutdown)
+	}
+}
+
+// DialWebSocket connects over WebSocket. A refusal wraps its [Reason]. The
+// context bounds only the dial, which takes at most 10 seconds.
+func DialWebSocket(ctx context.Context, config DialConfig) (Conn, error) {
+	return config.dial(ctx, config.openWebSocket)
+}
+
+func (config *DialConfig) openWebSocket(ctx context.Context) (carrier, error) {
+	address, err := config.hubAddress()
+	if err != nil {
+		return nil, err
+	}
+	var tcp net.Conn
+	var remote netip.AddrPort
+	err = config.tryAddresses(ctx, address, func(ctx context.Context, to netip.AddrPort) (err error) {
+		remote = to
+		tcp, err = (&net.Dialer{Control: config.Control, KeepAlive: -1}).DialContext(ctx, "tcp", to.String())
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	// gorilla heeds only the context's deadline while it waits for the upgrade.
+	defer context.AfterFunc(ctx, func() { tcp.Close() })()
+	host, _, _ := net.SplitHostPort(address)
+	dialer := websocket.Dialer{
+		NetDialContext:  func(context.Context, string, string) (net.Conn, error) { return tcpbatch.Wrap(tcp), nil },
+		TLSClientConfig: clientTLS(host, config.CertPin, "http/1.1"),
+		Subprotocols:    []string{protocolName},
+		ReadBufferSize:  webSocketBuffer,
+		WriteBufferSize: record.MaxFrame, // a client masks a copy
+	}
+	dialer.TLSClientConfig.DynamicRecordSizingDisabled = true
+	conn, response, err := dialer.DialContext(ctx, config.URL, nil)
+	if response != nil {
+		response.Body.Close()
+	}
+	if err == nil {
+		return newWebSocketCarrier(conn, remote), nil
+	}
+	tcp.Close()
+	if ctx.Err() != nil {
+		err = ctx.Err()
+	} else if response != nil {
+		err = fmt.Errorf("it answered HTTP %d; check the URL, and that any proxy passes WebSocket upgrades", response.StatusCode)
+	}
+	return nil, fmt.Errorf("open a WebSocket to %s: %w", address, err)
+}
+
+type webSocketCarrier struct {
+	conn   *websocket.Conn
+	tcp    net.Conn
+	batch  *tcpbatch.Conn // nil on a listener that is not ours
+	remote netip.AddrPort
+}
+
+func newWebSocketCarrier(conn *websocket.Conn, remote netip.AddrPort) *webSocketCarrier {
+	c := &webSocketCarrier{conn: conn, tcp: conn.NetConn(), remote: remote}
+	if secured, ok := c.tcp.(*tls.Conn); ok {
+		c.tcp = secured.NetConn()
+	}
+	c.batch, _ = c.tcp.(*tcpbatch.Conn)
+	return c
+}
+
+func (c *webSocketCarrier) kind() Kind                 { return WebSocket }
+func (c *webSocketCarrier) remoteAddr() netip.AddrPort { return c.remote }
+
+// abort closes beneath TLS, whose own goodbye could block.
+func (c *webSocketCarrier) abort(Reason) { c.tcp.Close() }
+
+func (c *webSocketCarrier) readMessage(limit int) (*record.Frame, []byte, error) {
+	c.conn.SetReadLimit(int64(limit))
+	_, reader, err := c.conn.NextReader()
+	if err != nil {
+		return nil, nil, err
+	}
+	frame, length := record.Get(), 0
+	for err == nil { // the space is larger than any limit, so it never fills
+		var n int
+		n, err = reader.Read(frame.Space()[length:])
+		length += n
+	}
+	if !errors.Is(err, io.EOF) {
+		frame.Release()
+		return nil, nil, err
+	}
+	return frame, frame.Space()[:length], nil
+}
+
+func (c *webSocketCarrier) writeMessage(message []byte) error {
+	if c.batch == nil || len(message) <= webSocketBuffer {
+		return c.conn.WriteMessage(websocket.BinaryMessage, message)
+	}
+	c.batch.Gather()
+	return errors.Join(c.conn.WriteMessage(websocket.BinaryMessage, message), c.batch.Flush())
+}
