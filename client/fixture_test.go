@@ -214,10 +214,21 @@ func (h *echoHub) Attach(_ crypto.PublicKey, link transport.Link) (transport.Por
 
 type echoPort struct{ link transport.Link }
 
-func (echoPort) Permits(netip.Addr) bool                              { return true }
-func (p echoPort) Receive(_ netip.AddrPort, batch []transport.Packet) { p.link.Send(batch) }
-func (echoPort) Forged()                                              {}
-func (echoPort) Detach(transport.Reason)                              {}
+func (echoPort) Permits(netip.Addr) bool { return true }
+func (echoPort) Forged()                 {}
+func (echoPort) Detach(transport.Reason) {}
+
+// Receive swaps the IPv4 addresses, which leaves the checksums valid.
+func (p echoPort) Receive(_ netip.AddrPort, batch []transport.Packet) {
+	for _, packet := range batch {
+		if packet.Data[0]>>4 == 4 {
+			source := [4]byte(packet.Data[12:])
+			copy(packet.Data[12:16], packet.Data[16:20])
+			copy(packet.Data[16:20], source[:])
+			p.link.Send([]transport.Packet{packet})
+		}
+	}
+}
 
 func connect(t *testing.T, config Config, kind string, onChange func(Status)) (*Client, *memoryDevice) {
 	device := newMemoryDevice()
