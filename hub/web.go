@@ -45,8 +45,6 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 			_, _ = io.WriteString(w, `{"status":"ok"}`+"\n")
 		case path != "/" || webSocket == nil:
 			http.NotFound(w, r)
-		case !s.clientAddr(r).IsValid():
-			http.Error(w, "the proxy's X-Forwarded-For header holds no address", http.StatusBadRequest)
 		default:
 			webSocket.ServeHTTP(w, r)
 		}
@@ -61,7 +59,8 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 }
 
 // clientAddr returns the nearest sender that is no trusted proxy. Whatever
-// stands left of it in X-Forwarded-For is that sender's own claim.
+// stands left of it in X-Forwarded-For is that sender's own claim. A hop that
+// cannot be read gives an invalid address, which the transport refuses.
 func (s *settings) clientAddr(r *http.Request) netip.AddrPort {
 	sender := parseHop(r.RemoteAddr)
 	var hops []string
