@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"smartvpn/crypto"
-	"smartvpn/transport"
 )
 
 // wakeInterval keeps the answers to a start's calls from arriving as a flood.
@@ -56,7 +55,7 @@ func (h *Hub) keepWaking(ctx context.Context) {
 			if !member.entry.Enabled || status.Online || !status.WGEndpoint.IsValid() {
 				continue
 			}
-			h.wake(member.entry.WGPublicKey, status.WGEndpoint, nil)
+			h.wake(member.entry.WGPublicKey, status.WGEndpoint)
 			select {
 			case <-ctx.Done():
 				return
@@ -66,8 +65,8 @@ func (h *Hub) keepWaking(ctx context.Context) {
 	}
 }
 
-func (h *Hub) wake(key crypto.PublicKey, endpoint netip.AddrPort, batch []transport.Packet) {
+func (h *Hub) wake(key crypto.PublicKey, endpoint netip.AddrPort) {
 	if h.wireGuard != nil {
-		h.wireGuard.Wake(key, endpoint, batch)
+		h.wireGuard.Wake(key, endpoint)
 	}
 }

@@ -46,12 +46,11 @@ func ListenWireGuard(config WireGuardServerConfig) (*WireGuardServer, error) {
 func (s *WireGuardServer) Addr() netip.AddrPort { return s.server.Addr() }
 
 // Wake calls an idle peer at its last endpoint with a handshake, if the Handler
-// admits it there. A few packets of the batch, which may be nil, are held for
-// some seconds and sent if the peer attaches. Calls are paced, and one for a peer
-// that is already being called adds none. Like a [Link]'s methods, Wake neither
-// blocks nor calls the Handler itself.
-func (s *WireGuardServer) Wake(key crypto.PublicKey, endpoint netip.AddrPort, batch []Packet) {
-	s.server.Wake(key, endpoint, batch)
+// admits it there. Calls are paced, and one for a peer that is already being
+// called adds none. Like a [Link]'s methods, Wake neither blocks nor calls the
+// Handler itself.
+func (s *WireGuardServer) Wake(key crypto.PublicKey, endpoint netip.AddrPort) {
+	s.server.Wake(key, endpoint)
 }
 
 // Close ends every session, and returns after each Port has been detached.

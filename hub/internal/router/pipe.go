@@ -119,8 +119,8 @@ func (p *pipe) readFacts(h *packet.Header, data packet.Packet, f *facts) bool {
 
 // forward takes a parcel through the shapers from a stage on, and then to its destination.
 func (p *pipe) forward(item *parcel, f *facts, first stage) {
-	if !item.to.isGateway() && item.to.egress.Load() == nil && item.to.wgEndpoint.Load() == nil {
-		p.drop(item, f, dropOffline)
+	if !item.to.isGateway() && item.to.egress.Load() == nil {
+		p.hold(item, f)
 		return
 	}
 	for at := first; at < stageDeliver; at++ {
@@ -190,10 +190,6 @@ func (r *Router) deliver(to *client, batch []packet.Packet) int {
 	}
 	if port := to.egress.Load(); port != nil {
 		return port.link.Send(batch)
-	}
-	// Wake holds only a few packets, and only if the peer answers, so none counts as delivered.
-	if endpoint := to.wgEndpoint.Load(); endpoint != nil && r.cfg.Wake != nil {
-		r.cfg.Wake(to.state.Load().wgKey, *endpoint, batch)
 	}
 	return 0
 }

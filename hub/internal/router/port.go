@@ -53,6 +53,7 @@ func (r *Router) Attach(key crypto.PublicKey, link transport.Link) (transport.Po
 	if err := r.attach(p); err != nil {
 		return nil, transport.Grant{}, err
 	}
+	r.held.release(p.client, &p.pipe)
 	r.cfg.Logger.Info("client connected", "client", p.client.state.Load().name, "transport", link.Kind(), "from", link.RemoteAddr())
 	return p, r.cfg.Grant(p.client.id), nil
 }

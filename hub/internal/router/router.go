@@ -36,8 +36,9 @@ type Config struct {
 	// Grant returns the grant of the client with that ID. It is called with no
 	// lock of the router held but the one that orders grants.
 	Grant func(id string) transport.Grant
-	// Wake is given traffic for a WireGuard client that has an endpoint but no session.
-	Wake   func(key crypto.PublicKey, endpoint netip.AddrPort, batch []transport.Packet)
+	// Wake calls a WireGuard client that has traffic and an endpoint but no session. It does
+	// not block, and ignores a client that is being called.
+	Wake   func(key crypto.PublicKey, endpoint netip.AddrPort)
 	Logger *slog.Logger
 }
 
@@ -57,6 +58,7 @@ type Router struct {
 	hostAddrs atomic.Pointer[map[netip.Addr]bool]
 	gateway   atomic.Pointer[Sender]
 	uplink    shaper
+	held      waitingRoom
 	barrier   barrier
 	dropLog   *rate.Limiter
 
@@ -90,6 +92,7 @@ func New(cfg Config) *Router {
 		byID:    map[string]*client{},
 		byKey:   map[crypto.PublicKey]*client{},
 		online:  map[*client]struct{}{},
+		held:    waitingRoom{queues: map[*client]*heldQueue{}},
 		stop:    make(chan struct{}),
 	}
 	for _, address := range cfg.Addresses {
@@ -267,6 +270,7 @@ func (r *Router) keepHouse() {
 			return
 		case <-expiry.C:
 			now := time.Now()
+			r.held.expire(now.Sub(r.epoch))
 			r.mu.Lock()
 			for c := range r.online {
 				if c.state.Load().refuses(now) != "" {

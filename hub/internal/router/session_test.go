@@ -125,7 +125,7 @@ func TestRoaming(t *testing.T) {
 func TestPacketsLeaveByTheTransportThatLastBroughtData(t *testing.T) {
 	var woken []netip.AddrPort
 	w := newWorld(t, func(cfg *Config) {
-		cfg.Wake = func(_ crypto.PublicKey, endpoint netip.AddrPort, _ []packet.Packet) { woken = append(woken, endpoint) }
+		cfg.Wake = func(_ crypto.PublicKey, endpoint netip.AddrPort) { woken = append(woken, endpoint) }
 	})
 	alice, bob := w.add("alice", nil), w.add("bob", nil)
 	toAlice := udp("10.77.0.3:1", "10.77.0.2:1")
@@ -149,6 +149,32 @@ func TestPacketsLeaveByTheTransportThatLastBroughtData(t *testing.T) {
 	bob.emit(toAlice)
 	if len(woken) != 1 || woken[0] != wg.remote || w.Status("id-alice").Online {
 		t.Errorf("woken at %v; status %+v", woken, w.Status("id-alice"))
+	}
+}
+
+func TestPacketsForAnIdlePeerWaitAndObeyChanges(t *testing.T) {
+	for name, test := range map[string]struct {
+		meanwhile func(sender *peer)
+		want      int
+	}{
+		"answers":  {func(*peer) {}, 2},
+		"too late": {func(*peer) { time.Sleep(holdTime + time.Second) }, 0},
+		"denied":   {func(p *peer) { p.change(deny("10.77.0.2")) }, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				calls := 0
+				w := newWorld(t, func(cfg *Config) { cfg.Wake = func(crypto.PublicKey, netip.AddrPort) { calls++ } })
+				alice, bob := w.add("alice", nil), w.add("bob", nil)
+				alice.port.Detach(transport.ReasonClosed)
+				alice.connect(transport.WireGuard).port.Detach(transport.ReasonTimeout)
+				bob.emit(udp("10.77.0.3:1", "10.77.0.2:1"), udp("10.77.0.3:1", "10.77.0.2:2"))
+				test.meanwhile(bob)
+				if got, _ := alice.connect(transport.WireGuard).count(); got != test.want || calls == 0 || w.held.packets != 0 {
+					t.Errorf("%d packets after %d calls, want %d", got, calls, test.want)
+				}
+			})
+		})
 	}
 }
 

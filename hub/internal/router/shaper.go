@@ -4,8 +4,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"smartvpn/internal/packet"
 )
 
 const (
@@ -16,21 +14,6 @@ const (
 	// uplinkBurstsPerSecond keeps the uplink's burst, which ignores priority, to 5 ms.
 	uplinkBurstsPerSecond = 200
 )
-
-// waiting is a packet in a shaper's queue, with its own copy of the data.
-type waiting struct {
-	parcel
-	facts facts
-	buf   []byte
-	next  *waiting
-}
-
-var waitingPool = sync.Pool{New: func() any { return new(waiting) }}
-
-func (w *waiting) free() {
-	*w = waiting{buf: w.buf}
-	waitingPool.Put(w)
-}
 
 // queue is the order in which waiting packets get tokens.
 type queue interface {
@@ -96,26 +79,14 @@ func (s *shaper) take(bytes int, now time.Duration) bool {
 	return true
 }
 
-// enqueue queues a parcel as single packets, so that no super-packet holds up another client.
 func (s *shaper) enqueue(item *parcel, f *facts, now time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	packets, bytes := item.packets, item.bytes
-	for pieces := packet.Cut(item.Packet); pieces.NextLen() > 0 && !s.closed; {
-		w := waitingPool.Get().(*waiting)
-		if len(w.buf) < s.router.cfg.MTU {
-			w.buf = make([]byte, s.router.cfg.MTU)
-		}
-		w.Packet = pieces.NextUnsummed(w.buf)
-		w.from, w.to, w.packets, w.bytes, w.facts = item.from, item.to, 1, len(w.Data), *f
-		if !s.queue.push(w, s.bucket.rate) {
-			w.free()
-			break
-		}
-		packets, bytes = packets-1, bytes-w.bytes
+	if s.closed {
+		return
 	}
-	if packets > 0 {
-		s.charged(item).noteDrop(s.overflow(), packets, bytes)
+	if refused := queuePieces(item, f, s.router.cfg.MTU, s.queue, s.bucket.rate); refused.packets > 0 {
+		s.charged(item).noteDrop(s.overflow(), refused.packets, refused.bytes)
 	}
 	if head := s.queue.peek(); head != nil && !s.backlog {
 		s.bucket.fill(now, false)
@@ -161,18 +132,7 @@ func (s *shaper) release() {
 	s.mu.Unlock()
 
 	p.begin()
-	count := s.takeDue(due[:], p.now)
-	for _, w := range due[:count] {
-		if why := p.judgeAgain(w); why != pass {
-			p.drop(&w.parcel, &w.facts, why)
-		} else {
-			p.forward(&w.parcel, &w.facts, s.stage+1)
-		}
-	}
-	p.end()
-	for _, w := range due[:count] {
-		w.free()
-	}
+	p.resume(due[:s.takeDue(due[:], p.now)], s.stage+1)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -198,27 +158,6 @@ func (s *shaper) takeDue(due []*waiting, now time.Duration) (count int) {
 		due[count] = w
 	}
 	return count
-}
-
-// judgeAgain keeps a packet that waited from passing under a state that has changed since.
-func (p *pipe) judgeAgain(w *waiting) drop {
-	from := w.from.party()
-	if !from.isGateway() && (from.judged.refuses(p.wall) != "" || from.judged != w.from.judged && !from.mayFinish(w.from.judged)) {
-		return dropRevoked
-	}
-	if from == w.from && w.to.party() == w.to && (w.to.isGateway() || w.to.judged.refuses(p.wall) == "") {
-		return pass
-	}
-	var why drop
-	w.from = from
-	w.to, why = p.router.judge(from, &w.facts, p.moment)
-	return why
-}
-
-// mayFinish reports whether what the client sent under an earlier state may
-// still be judged: not if the change was a rotation, or cut it off.
-func (p party) mayFinish(earlier *state) bool {
-	return p.judged.noiseKey == earlier.noiseKey && p.judged.wgKey == earlier.wgKey && p.egress.Load() != nil
 }
 
 func (s *shaper) close() {

@@ -11,7 +11,6 @@ import (
 	"golang.zx2c4.com/wireguard/tai64n"
 
 	"smartvpn/crypto"
-	"smartvpn/internal/packet"
 	"smartvpn/internal/udp"
 )
 
@@ -98,16 +97,12 @@ func (s *Server) answer(in *initiation, key crypto.PublicKey, stamp tai64n.Times
 	}
 }
 
-// Wake calls a peer that is not loaded, and holds a little of the batch for it.
-func (s *Server) Wake(key crypto.PublicKey, remote netip.AddrPort, batch []packet.Packet) {
+// Wake calls a peer that is not loaded.
+func (s *Server) Wake(key crypto.PublicKey, remote netip.AddrPort) {
 	if !remote.IsValid() || key == s.public {
 		return
 	}
 	p, created := s.peerFor(key, netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()))
-	if p == nil {
-		return
-	}
-	p.Send(batch)
 	if created {
 		s.mu.Lock()
 		s.toCall = append(s.toCall, p)

@@ -9,12 +9,9 @@ import (
 // Bytes of buffer that may wait for the device.
 const (
 	maxQueued    = 64 << 20 // in all; past half of it, each peer gets the short queue
-	maxHeld      = 8 << 20  // in all, past which nothing is held for a peer being called
 	longQueue    = 4 << 20
 	shortQueue   = 128 << 10
-	heldPerPeer  = 16 << 10 // and one packet of any size
-	staleSeconds = 3        // without progress, after which a peer's packets are dropped
-	heldSeconds  = callSeconds
+	staleSeconds = 3 // without progress, after which a peer's packets are dropped
 )
 
 // Packets that may be inside the device, where each takes 64 KiB. The device
@@ -68,10 +65,8 @@ func (p *Peer) Send(batch []packet.Packet) (taken int) {
 
 func (p *Peer) queueLimit(queuedInAll int64) int {
 	switch {
-	case queuedInAll >= maxQueued, !p.linked && queuedInAll >= maxHeld:
+	case queuedInAll >= maxQueued:
 		return 0
-	case !p.linked:
-		return heldPerPeer
 	case queuedInAll >= maxQueued/2, p.queue.stalled > 1:
 		return shortQueue
 	}
@@ -148,7 +143,7 @@ func (p *Peer) ageQueue() bool {
 		q.stalled = 0
 		return false
 	}
-	if q.stalled++; q.stalled < staleSeconds || !p.linked && q.stalled < heldSeconds {
+	if q.stalled++; q.stalled < staleSeconds {
 		return false
 	}
 	p.dropQueue()

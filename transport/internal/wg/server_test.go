@@ -188,11 +188,10 @@ func TestNewPresharedKeyEndsTheOldSession(t *testing.T) {
 func TestCloseStopsTrafficAndWakeRestoresIt(t *testing.T) {
 	h := newHub(t)
 	c := newStock(t, h, "127.0.0.2").exchange()
-	held := []packet.Packet{datagram(hubInner, c.inner, "held")}
 	c.disabled.Store(true)
 	c.peer.Load().Close(errRefused)
 	c.tun.Outbound <- datagram(c.inner, hubInner, "after close").Data
-	if c.peer.Load().Send(held) != 0 {
+	if c.peer.Load().Send([]packet.Packet{datagram(hubInner, c.inner, "late")}) != 0 {
 		t.Fatal("a closed link took a packet")
 	}
 	if cause := await(t, c.detached); !errors.Is(cause, errRefused) {
@@ -202,7 +201,7 @@ func TestCloseStopsTrafficAndWakeRestoresIt(t *testing.T) {
 	// Refused first by Admit, and then by Attach.
 	for range 2 {
 		before := c.refusals.Load()
-		h.Wake(c.key.Public(), c.addr(), []packet.Packet{datagram(hubInner, c.inner, "to be dropped")})
+		h.Wake(c.key.Public(), c.addr())
 		eventually(t, "the call is refused", func() bool {
 			return c.refusals.Load() > before && h.outbox.queued.Load() == 0 && h.loadedPeers() == 0
 		})
@@ -210,10 +209,8 @@ func TestCloseStopsTrafficAndWakeRestoresIt(t *testing.T) {
 	}
 
 	time.Sleep(2 * device.HandshakeInitationRate) // a device ignores initiations that come faster
-	h.Wake(c.key.Public(), c.addr(), held)
-	if got := await(t, c.tun.Inbound); !bytes.Equal(got, held[0].Data) {
-		t.Fatalf("the client got %q", got)
-	}
+	h.Wake(c.key.Public(), c.addr())
+	eventually(t, "the call is answered", func() bool { return !c.peer.Load().closed.Load() })
 	c.exchange()
 }
 
@@ -261,12 +258,7 @@ func TestUnansweredCallsEnd(t *testing.T) {
 	h := newHub(t)
 	silent := socketAt(t, "127.0.0.7").LocalAddr().String()
 	for range 20 {
-		a := h.add()
-		flood := slices.Repeat([]packet.Packet{datagram(hubInner, a.inner, "x")}, 100)
-		h.Wake(a.key.Public(), netip.MustParseAddrPort(silent), flood)
-	}
-	if held := h.outbox.queued.Load(); held != 20*heldPerPeer {
-		t.Fatalf("%d bytes held", held)
+		h.Wake(h.add().key.Public(), netip.MustParseAddrPort(silent))
 	}
 	eventually(t, "all are called", func() bool { return h.loadedPeers() == 20 })
 	for range callSeconds + 1 {
