@@ -14,7 +14,8 @@ func memoryInUse() int64 {
 }
 
 func TestIdleSessionsHoldNoBuffers(t *testing.T) {
-	// Both ends are in this process, and a WebSocket client keeps a 64 KiB buffer.
+	// Both ends are in this process, and a client keeps one 64 KiB buffer.
+	t.Setenv("HUB_NO_OFFLOAD", "1") // or its UDP socket would keep a varying number
 	const sessions, limit = 20, 200 << 10
 	onBothCarriers(t, func(t *testing.T, kind Kind) {
 		h := startEchoHub(t, "127.0.0.1", ServerConfig{})
@@ -23,9 +24,6 @@ func TestIdleSessionsHoldNoBuffers(t *testing.T) {
 			h.connect(t, kind).echo(t, 9000)
 		}
 		each := (memoryInUse() - before) / sessions
-		if kind == QUIC {
-			each -= 4 << 16 // the read buffers of the client's own socket
-		}
 		if t.Logf("%d bytes for both ends", each); each > limit {
 			t.Errorf("an idle session holds %d bytes", each)
 		}
