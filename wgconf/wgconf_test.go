@@ -90,7 +90,7 @@ func TestParseErrorsNameTheLineAndNoKey(t *testing.T) {
 		{"PrivateKey = ", "", "line 2: unknown key (43 characters, not shown)"},
 		{"PrivateKey = ", "PrivateKey = x", "line 2: PrivateKey: a key is 44"},
 		{"PrivateKey", "Address", "line 2: Address:"},
-		{"Address", "Adress", `line 3: unknown key "Adress" in [Interface]; did you mean "Address"?`},
+		{"Address", "Addrezs", `line 3: unknown key "Addrezs" in [Interface]; did you mean "Address"?`},
 		{"DNS", "; DNS", "line 4: comments start with"},
 		{"1280", "big", "line 5: MTU:"},
 		{"[Peer]", "[Pear]", "line 7: unknown section"},
