@@ -43,7 +43,7 @@ func run(t *testing.T, conn transport.Conn) *atomic.Pointer[transport.Grant] {
 	go func() { done <- conn.Run(func([]transport.Packet) {}, func(g transport.Grant) { grant.Store(&g) }) }()
 	t.Cleanup(func() {
 		_ = conn.Close()
-		<-done
+		t.Log("the connection ended:", <-done)
 	})
 	return &grant
 }
