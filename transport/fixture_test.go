@@ -124,7 +124,7 @@ func startEchoHub(t *testing.T, host string, config ServerConfig) *echoHub {
 	h.tcpAddr = netip.MustParseAddrPort(tcp.Addr().String())
 	h.quicAddr = must(h.ListenQUIC(net.JoinHostPort(host, "0"), h.tls, resetKey))
 	web := &http.Server{Handler: h.Server}
-	go web.Serve(h.Listener(tcp, h.tls))
+	go func() { _ = web.Serve(h.Listener(tcp, h.tls)) }()
 	t.Cleanup(func() {
 		web.Close()
 		h.Close()
