@@ -34,7 +34,7 @@ func TestSecretsCannotBePrinted(t *testing.T) {
 	}
 	printed := fmt.Sprintf("%v %+v %#v %x %s", holder, holder, holder, key, asJSON)
 	raw := key.Bytes()
-	for _, form := range []string{key.Reveal(), fmt.Sprintf("%x", raw), strings.Trim(fmt.Sprint(raw[:8]), "[]")} {
+	for _, form := range []string{key.Reveal(), fmt.Sprintf("%x", raw), strings.Trim(fmt.Sprint([8]byte(raw[:])), "[]")} {
 		if strings.Contains(printed, form) {
 			t.Errorf("the key shows in %s", printed)
 		}

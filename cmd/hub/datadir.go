@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"os/user"
 	"path/filepath"
 	"time"
 
 	"smartvpn/hub"
 	"smartvpn/hub/remote"
+	"smartvpn/registry"
 )
 
 const (
@@ -54,6 +56,8 @@ const (
 func manage[T any](ctx context.Context, a *app, need access, call func(context.Context, hub.Manager) (T, error)) (result T, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
+	// Only the store believes this; a running hub asks the socket who is calling.
+	ctx = registry.WithActor(ctx, registry.Actor{Name: userName(), From: "store"})
 	manager, err := a.openHub(ctx, need)
 	if err != nil {
 		return result, err
@@ -67,6 +71,13 @@ func manage[T any](ctx context.Context, a *app, need access, call func(context.C
 		err = fmt.Errorf("the hub did not answer in %v; see its log, and whether the command took effect", patience)
 	}
 	return result, err
+}
+
+func userName() string {
+	if account, err := user.Current(); err == nil {
+		return account.Username
+	}
+	return fmt.Sprint("uid ", os.Getuid())
 }
 
 func (a *app) openHub(ctx context.Context, need access) (hub.Manager, error) {

@@ -14,6 +14,8 @@ import (
 )
 
 func main() {
+	// Without root, quic-go would print advice on socket buffers between our own lines.
+	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true")
 	a := &app{stdin: os.Stdin, stdout: &errorWriter{Writer: os.Stdout}, stderr: os.Stderr}
 	os.Exit(a.run(context.Background(), os.Args[1:]))
 }
