@@ -11,7 +11,7 @@ TOOLS := $(CURDIR)/bin/tools
 
 # The Go tool stamps the version from the git tag or commit.
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w' -o bin/hub ./cmd/hub
+	CGO_ENABLED=0 go build -trimpath -buildvcs=auto -ldflags '-s -w' -o bin/hub ./cmd/hub
 
 install: build
 	install -d '$(DESTDIR)$(PREFIX)/bin'
