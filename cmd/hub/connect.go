@@ -44,6 +44,7 @@ config, a whole bundle or a WireGuard .conf. It needs root or CAP_NET_ADMIN.`,
 func (a *app) connect(ctx context.Context, config client.Config, options client.Options) error {
 	ctx, stop := untilInterrupted(ctx)
 	defer stop()
+	defer spaceOutCollections()()
 	options.OnChange = a.printConnection
 	tunnel, err := client.Start(config, options)
 	if err != nil {

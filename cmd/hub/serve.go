@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -89,6 +90,7 @@ func settingFlags(f *flagSet, c *hub.Config) {
 func (a *app) serve(ctx context.Context, config hub.Config) error {
 	ctx, stop := untilInterrupted(ctx)
 	defer stop()
+	defer spaceOutCollections()()
 	h, err := hub.Start(ctx, config)
 	if err != nil {
 		// A port or the TUN device can be denied too, and those errors have their own remedies.
@@ -108,6 +110,7 @@ func (a *app) serve(ctx context.Context, config hub.Config) error {
 		a.printStatus(status)
 		a.say("\nNext, add a device: %s", a.command("client create NAME"))
 	})
+	debug.FreeOSMemory() // Loading many clients leaves as much garbage again.
 	<-ctx.Done()
 	return h.Close()
 }

@@ -202,7 +202,7 @@ func (w *writer) writeJoined(fd uintptr) {
 			w.iovecs[i].Base = unsafe.SliceData(part)
 			w.iovecs[i].SetLen(len(part))
 		}
-		_, _, _ = unix.Syscall(unix.SYS_WRITEV, fd, uintptr(unsafe.Pointer(&w.iovecs[0])), uintptr(len(parts)))
+		_, _, _ = unix.RawSyscall(unix.SYS_WRITEV, fd, uintptr(unsafe.Pointer(&w.iovecs[0])), uintptr(len(parts)))
 	}
 }
 

@@ -75,7 +75,8 @@ type mmsgCall struct {
 func (c *mmsgCall) init(trap uintptr) {
 	c.attempt = func(fd uintptr) bool {
 		for {
-			n, _, errno := unix.Syscall6(trap, fd, uintptr(unsafe.Pointer(&c.messages[0])), uintptr(len(c.messages)), 0, 0, 0)
+			// The socket never blocks, so the scheduler need not be told.
+			n, _, errno := unix.RawSyscall6(trap, fd, uintptr(unsafe.Pointer(&c.messages[0])), uintptr(len(c.messages)), 0, 0, 0)
 			if errno != unix.EINTR {
 				c.done, c.errno = int(n), errno
 				return errno != unix.EAGAIN

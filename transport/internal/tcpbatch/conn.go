@@ -18,9 +18,9 @@ var buffers = sync.Pool{New: func() any { return new(buffer) }}
 // Conn is a connection that reads ahead and can gather writes.
 type Conn struct {
 	net.Conn
+	socket *rawSocket // nil on other systems than Linux
 
 	readMu  sync.Mutex
-	reader  *aheadReader // nil where the system cannot wait without a buffer
 	arrived *buffer
 	unread  []byte
 
@@ -30,16 +30,16 @@ type Conn struct {
 }
 
 // Wrap takes over conn.
-func Wrap(conn net.Conn) *Conn { return &Conn{Conn: conn, reader: newAheadReader(conn)} }
+func Wrap(conn net.Conn) *Conn { return &Conn{Conn: conn, socket: newRawSocket(conn)} }
 
 func (c *Conn) Read(p []byte) (int, error) {
-	if c.reader == nil || len(p) == 0 {
+	if c.socket == nil || len(p) == 0 {
 		return c.Conn.Read(p)
 	}
 	c.readMu.Lock()
 	defer c.readMu.Unlock()
 	if c.arrived == nil {
-		arrived, n, err := c.reader.read()
+		arrived, n, err := c.socket.read()
 		if err != nil {
 			return 0, err
 		}
@@ -71,7 +71,7 @@ func (c *Conn) Write(p []byte) (int, error) {
 		}
 	}
 	if c.gathered == nil || len(p) > bufferSize {
-		return c.Conn.Write(p)
+		return c.writeNow(p)
 	}
 	c.length += copy(c.gathered[c.length:], p)
 	return len(p), nil
@@ -93,9 +93,16 @@ func (c *Conn) writeGathered() error {
 	if c.length == 0 {
 		return nil
 	}
-	_, err := c.Conn.Write(c.gathered[:c.length])
+	_, err := c.writeNow(c.gathered[:c.length])
 	c.length = 0
 	return err
+}
+
+func (c *Conn) writeNow(p []byte) (int, error) {
+	if c.socket == nil {
+		return c.Conn.Write(p)
+	}
+	return c.socket.Write(p)
 }
 
 // Listener wraps each connection that it accepts.
