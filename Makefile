@@ -7,7 +7,7 @@ TESTFLAGS ?=
 LINT_VERSION := 2.15.0
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build install test setup lint clean
+.PHONY: build install test bench bench-scale setup lint clean
 
 # The Go tool stamps the version from the git tag or commit.
 build:
@@ -19,6 +19,17 @@ install: build
 
 test: setup
 	PATH="$(TOOLS):$$PATH" test/scripts/run.sh -timeout 30m $(TESTFLAGS) $(PKG)
+ifeq ($(PKG),./...)
+	go test -count=1 -run Alloc ./transport/...
+endif
+
+# For example: make bench BENCHFLAGS='-tunnels QUIC -measures Up -rounds 5'
+bench: BENCHMARKS = Speed|Shaping
+bench-scale: BENCHMARKS = Registered|Live|Abuse
+bench bench-scale: build
+	test/scripts/setup.sh '$(TOOLS)' iperf3:iperf3 openssl:openssl openvpn:openvpn
+	PATH="$(TOOLS):$$PATH" HUB_TEST_BINARY='$(CURDIR)/bin/hub' RACE=false test/scripts/run.sh \
+		-timeout 60m -run '^$$' -bench '$(BENCHMARKS)' -benchtime 1x ./test/bench $(BENCHFLAGS)
 
 setup:
 	test/scripts/setup.sh '$(TOOLS)'

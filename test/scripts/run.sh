@@ -1,6 +1,6 @@
 #!/bin/sh
-# Runs `go test -race` with the given arguments. Everything is compiled as the
-# caller; only the test binaries get root, which the lab needs.
+# Runs `go test` with the given arguments, and with -race unless RACE=false.
+# Everything is compiled as the caller; only the test binaries get root, which the lab needs.
 set -eu
 export CGO_ENABLED=1
 
@@ -34,4 +34,4 @@ else
 fi
 
 # Results are never cached: Go cannot see that they depend on the hub binary.
-go test -race -count=1 -exec "$as_root" "$@"
+go test -race="${RACE:-true}" -count=1 -exec "$as_root" "$@"

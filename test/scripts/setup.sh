@@ -1,8 +1,9 @@
 #!/bin/sh
 # Sets up what the tests lack. $1 is a folder for programs that are better kept
-# off the system.
+# off the system. Further arguments add needs, as PROGRAM:PACKAGE.
 set -eu
 tools=$1
+shift
 here=$(dirname "$0")
 PATH=$tools:$PATH:/usr/sbin:/sbin
 mkdir -p "$tools"
@@ -11,7 +12,7 @@ has() { command -v "$1" >/dev/null; }
 
 # Each is PROGRAM:PACKAGE. None of these packages starts a service.
 missing=
-for need in gcc:gcc ip:iproute2 nft:nftables ping:iputils-ping sysctl:procps wg-quick:wireguard-tools; do
+for need in gcc:gcc ip:iproute2 nft:nftables ping:iputils-ping sysctl:procps wg-quick:wireguard-tools "$@"; do
 	has "${need%:*}" || missing="$missing ${need#*:}"
 done
 [ -e /usr/include/stdlib.h ] || missing="$missing libc6-dev" # for the race detector
