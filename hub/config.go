@@ -27,14 +27,15 @@ type Config struct {
 	Subnet string `json:"subnet,omitempty"`
 	// Subnet6 may be "none".
 	Subnet6 string `json:"subnet6,omitempty"`
-	// DNS lists resolvers and search domains for clients, or just "none".
+	// DNS lists resolvers and search domains for clients, or just "none" or
+	// "auto", the hub's own resolver.
 	DNS       []string `json:"dns,omitempty"`
 	MTU       *int     `json:"mtu,omitempty"`
 	EnableNAT *bool    `json:"enableNat,omitempty"`
 	// LANs are the networks at the hub that may open connections to clients.
 	LANs []string `json:"lans,omitempty"`
-	// Gateway is "auto", "tun", or "none" for a hub that leaves its host's
-	// network alone, and whose clients reach only each other.
+	// Gateway is "auto", "tun", "userspace", or "none" for a hub whose clients
+	// reach only each other.
 	Gateway string `json:"gateway,omitempty"`
 
 	// A rate of 0 is unlimited; a burst of 0 suits the rate.

@@ -3,7 +3,6 @@ package hub
 import (
 	"cmp"
 	"net/netip"
-	"slices"
 
 	"smartvpn/client"
 	"smartvpn/crypto"
@@ -72,7 +71,7 @@ func (i *issuer) smartVPNConfig(entry registry.Entry, keys secrets) (cfg client.
 		i.addNativeHalf(&cfg, entry, keys)
 	}
 	if cfg.Transport != "" {
-		cfg.DNS, cfg.MTU = slices.Clone(i.dns), i.mtu
+		cfg.DNS, cfg.MTU = i.resolvers(entry), i.mtu
 	}
 	return cfg
 }
@@ -118,7 +117,7 @@ func (i *issuer) wireGuardConfig(entry registry.Entry, keys secrets) (string, er
 		return "", nil
 	}
 	file := wgconf.File{
-		Interface: wgconf.Interface{PrivateKey: keys.wireGuard, DNS: i.dns, MTU: i.mtu},
+		Interface: wgconf.Interface{PrivateKey: keys.wireGuard, DNS: i.resolvers(entry), MTU: i.mtu},
 		Peers: []wgconf.Peer{{
 			PublicKey:           i.wgKey,
 			PresharedKey:        keys.preshared,
@@ -143,7 +142,7 @@ func (i *issuer) grant(entry registry.Entry, preshared crypto.PresharedKey) tran
 		Addresses:    i.inPool(entry.AssignedIP, entry.AssignedIP6),
 		Subnets:      entry.Subnets,
 		Routes:       i.routes(entry),
-		DNS:          i.dns,
+		DNS:          i.resolvers(entry),
 		MTU:          i.mtu,
 		PresharedKey: preshared,
 	}

@@ -47,6 +47,7 @@ func testBundle(t *testing.T, m hub.Manager) {
 	equal(t, "the .conf", b.WireGuardConfig, `[Interface]
 PrivateKey = `+b.Secrets.WGPrivateKey+`
 Address = 10.77.0.2/32, fd77::2/128
+DNS = 10.77.0.1, hub.internal
 MTU = 1420
 
 [Peer]

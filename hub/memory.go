@@ -62,7 +62,7 @@ func memorize(cfg Config, s *settings) memory {
 	if s.quicListen.given {
 		kept.QUICListenAddr = s.quicListen.String()
 	}
-	if cfg.DNS != nil && len(s.dns) == 0 {
+	if !s.ownDNS && len(s.dns) == 0 {
 		kept.DNS = []string{none}
 	}
 	return memory{Config: kept, Endpoint: s.endpoint, CertPin: s.certPin}
@@ -84,7 +84,7 @@ func changes(old, now *settings) (changed []string) {
 	note("transportMode", old.mode, now.mode)
 	note("subnet", old.pool.Subnet, now.pool.Subnet)
 	note("subnet6", orNone(old.pool.Subnet6.IsValid(), old.pool.Subnet6), orNone(now.pool.Subnet6.IsValid(), now.pool.Subnet6))
-	note("dns", orNone(old.dns != nil, strings.Join(old.dns, ",")), orNone(now.dns != nil, strings.Join(now.dns, ",")))
+	note("dns", old.dnsText(), now.dnsText())
 	note("mtu", old.mtu, now.mtu)
 	note("enableNat", old.nat, now.nat)
 	note("keepaliveIntervalSecs", old.keepaliveSecs, now.keepaliveSecs)
@@ -101,4 +101,11 @@ func orNone(set bool, value any) any {
 		return value
 	}
 	return none
+}
+
+func (s *settings) dnsText() any {
+	if s.ownDNS {
+		return auto
+	}
+	return orNone(s.dns != nil, strings.Join(s.dns, ","))
 }

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"smartvpn/crypto"
-	"smartvpn/hub/internal/gateway"
 	"smartvpn/hub/internal/socket"
 	"smartvpn/registry"
 	"smartvpn/transport"
@@ -35,6 +34,9 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 		return err
 	}
 	if err := h.startGateway(plan.settings); err != nil {
+		return err
+	}
+	if err := h.startResolver(plan.settings); err != nil {
 		return err
 	}
 	management, err := socket.Listen(h.dataDir)
@@ -151,24 +153,6 @@ func (h *Hub) listenWireGuard(plan *plan, handler transport.Handler) (err error)
 	h.onClose(h.wireGuard.Close)
 	s.wgPort = int(h.wireGuard.Addr().Port())
 	h.listening(modeWireGuard, "udp", hostPort{port: s.wgPort}.String())
-	return nil
-}
-
-func (h *Hub) startGateway(s *settings) error {
-	if s.gateway == none {
-		return nil
-	}
-	started, err := gateway.StartTUN(gateway.Config{
-		Addresses: s.hubAddresses(), MTU: s.mtu, NAT: s.nat, LANs: s.lans,
-		Deliver: h.router.FromGateway, HostAddresses: h.router.SetHostAddrs,
-		StateDir: h.dataDir, Logger: h.log,
-	})
-	if err != nil {
-		return fmt.Errorf("gateway: %w", err)
-	}
-	h.gateway = started
-	h.onClose(started.Close)
-	h.router.SetGateway(started)
 	return nil
 }
 

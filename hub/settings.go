@@ -65,10 +65,12 @@ type settings struct {
 	mode, gateway      string
 
 	pool registry.Pool
-	dns  []string
-	mtu  int
-	nat  bool
-	lans []netip.Prefix
+	// ownDNS hands out the hub's resolver in place of dns.
+	ownDNS bool
+	dns    []string
+	mtu    int
+	nat    bool
+	lans   []netip.Prefix
 
 	defaultRate, defaultBurst, uplink int64
 
@@ -107,7 +109,7 @@ func parseSettings(cfg Config) (*settings, error) {
 		quicListen: field(&p, "quicListenAddr", unless(cfg.QUICListenAddr, auto), parseHostPort),
 		wgPort:     number(&p, "wgListenPort", cfg.WGListenPort, 0, 65535),
 		mode:       field(&p, "transportMode", cfg.TransportMode, oneOf(modeAll, modeWebSocket, modeQUIC, modeBoth, modeWireGuard)),
-		gateway:    field(&p, "gateway", cfg.Gateway, oneOf(auto, "tun", none)),
+		gateway:    field(&p, "gateway", cfg.Gateway, oneOf(auto, gatewayTUN, gatewayUserspace, none)),
 		pool: registry.Pool{
 			Subnet:  field(&p, "subnet", cfg.Subnet, subnetLike("10.77.0.0/16")),
 			Subnet6: field(&p, "subnet6", unless(cfg.Subnet6, none), subnetLike("fd77::/64")),
@@ -129,7 +131,8 @@ func parseSettings(cfg Config) (*settings, error) {
 		keepaliveSecs: number(&p, "keepaliveIntervalSecs", cfg.KeepaliveIntervalSecs, 1, maxSeconds),
 		quicIdleSecs:  number(&p, "quicIdleTimeoutSecs", cfg.QUICIdleTimeoutSecs, 1, 3*maxSeconds),
 	}
-	if len(cfg.DNS) != 1 || unless(cfg.DNS[0], none) != "" {
+	s.ownDNS = cfg.DNS == nil || len(cfg.DNS) == 1 && strings.EqualFold(cfg.DNS[0], auto)
+	if !s.ownDNS && (len(cfg.DNS) != 1 || unless(cfg.DNS[0], none) != "") {
 		s.dns = list(&p, "dns", cfg.DNS, parseDNS)
 	}
 	if len(s.dns) > 0 && !slices.ContainsFunc(s.dns, isAddr) {

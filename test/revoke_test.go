@@ -20,12 +20,17 @@ func TestRevoke(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			eachTransport(t, func(t *testing.T, via transport) {
-				d := s.join(t, via)
-				d.probe(s.printer, printerIP).wantEcho(t)
-				run(t, d, d.dial(t, s.printer, printerIP).startStream(t))
-			})
+			eachTransport(t, func(t *testing.T, via transport) { revoking(run)(t, s, via) })
 		})
+	}
+}
+
+// revoking runs a revocation against a device with a transfer under way.
+func revoking(revoke func(*testing.T, *device, *stream)) func(*testing.T, *site, transport) {
+	return func(t *testing.T, s *site, via transport) {
+		d := s.join(t, via)
+		d.probe(s.printer, printerIP).wantEcho(t)
+		revoke(t, d, d.dial(t, s.printer, printerIP).startStream(t))
 	}
 }
 

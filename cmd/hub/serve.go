@@ -70,11 +70,11 @@ func settingFlags(f *flagSet, c *hub.Config) {
 	text(&c.TransportMode, "transport", "`mode`: all (default), websocket, quic, both\n(those two) or wireguard")
 	text(&c.Subnet, "subnet", "the VPN's IPv4 `CIDR` (default 10.77.0.0/16)")
 	text(&c.Subnet6, "subnet6", "its IPv6 `CIDR`, or none (default: a random /64)")
-	list(&c.DNS, "dns", "`list` of resolvers for clients, or none")
+	list(&c.DNS, "dns", "`list` of resolvers for clients, none, or auto\n(default: the hub's own)")
 	f.parsed("mtu", "the tunnel's MTU in `bytes` (default 1420)", into(&c.MTU, parseInt))
 	f.toggle("nat", "NAT for clients (default); off with --nat=false", func(on bool) { c.EnableNAT = &on })
 	list(&c.LANs, "lan", "`CIDRs` at the hub that may connect to clients")
-	text(&c.Gateway, "gateway", "`mode`: auto (default), tun or none")
+	text(&c.Gateway, "gateway", "`mode`: auto (default), tun, userspace or none")
 	f.parsed("default-rate", "`rate` for clients without their own, as 20mbit", into(&c.DefaultRateLimitBytesPerSec, units.ParseRate))
 	f.parsed("default-burst", "burst `size` for such clients, as 256KiB", into(&c.DefaultBurstBytes, units.ParseSize))
 	f.parsed("uplink", "total `rate` that clients share by priority", into(&c.UplinkBytesPerSec, units.ParseRate))
@@ -84,7 +84,7 @@ func settingFlags(f *flagSet, c *hub.Config) {
 	text(&c.PublicURL, "public-url", "`URL` at which a reverse proxy offers the hub")
 	list(&c.TrustedProxies, "trusted-proxy", "`CIDRs` of proxies whose headers are believed")
 	offer(f.cmd, "transport", "all", "websocket", "quic", "both", "wireguard")
-	offer(f.cmd, "gateway", "auto", "tun", "none")
+	offer(f.cmd, "gateway", "auto", "tun", "userspace", "none")
 }
 
 func (a *app) serve(ctx context.Context, config hub.Config) error {

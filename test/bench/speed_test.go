@@ -42,6 +42,7 @@ func contenders(b *testing.B) []*contender {
 		{name: "QUIC", setUp: ours(hubSetup{transport: "quic"})},
 		{name: "wireguard-go to hub, 1,000 rules", setUp: ours(hubSetup{wireGuardGo: wireGuardGo, create: allPolicy()})},
 		{name: "WebSocket, TLS, no offloads", setUp: ours(hubSetup{transport: "websocket", env: plain})},
+		{name: "WebSocket, TLS, userspace gateway", setUp: ours(hubSetup{transport: "websocket", serve: []string{"--gateway", "userspace"}})},
 		{name: "OpenVPN over TCP", setUp: func(t *tunnel) { t.openVPN(b) }},
 	}
 	if _, err := exec.LookPath("nebula"); err == nil {

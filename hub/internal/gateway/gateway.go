@@ -1,11 +1,15 @@
 // Package gateway joins the VPN to the hub's host and the networks around it.
-// Start with StartTUN.
+// Start with StartTUN or StartUserspace.
 package gateway
 
 import (
+	"errors"
+	"io/fs"
 	"log/slog"
 	"net/netip"
+	"syscall"
 
+	"smartvpn/internal/hostnet"
 	"smartvpn/internal/packet"
 )
 
@@ -35,11 +39,26 @@ type Config struct {
 	LANs []netip.Prefix
 	// Management is the TCP listener that clients must not reach; zero for none.
 	Management netip.AddrPort
-	// Deliver takes the packets for clients. One goroutine calls it.
+	// Deliver takes the packets for clients. It is never called from within Send.
 	Deliver func([]packet.Packet)
 	// HostAddresses, if set, is given the host's addresses during the start and on each change.
 	HostAddresses func([]netip.Addr)
 	// StateDir tells this hub from others on the host, across restarts.
 	StateDir string
 	Logger   *slog.Logger
+}
+
+// IsUnavailable reports whether StartTUN failed because this process or host
+// cannot have a TUN, nftables or forwarding at all, as opposed to a wrong setting.
+func IsUnavailable(err error) bool {
+	if _, ok := errors.AsType[*hostnet.UnavailableError](err); ok {
+		return true
+	}
+	// A kernel without nftables or its NAT answers with one of the last three.
+	for _, cause := range []error{hostnet.ErrUnsupported, fs.ErrPermission, syscall.EROFS, errors.ErrUnsupported, syscall.EPROTONOSUPPORT, fs.ErrNotExist} {
+		if errors.Is(err, cause) {
+			return true
+		}
+	}
+	return false
 }

@@ -114,6 +114,7 @@ func newWorld(t testing.TB, adjust ...func(*Config)) *world {
 	}
 	w := &world{TB: t, Router: New(cfg), outside: &sink{}, next: 2}
 	w.SetGateway(w.outside)
+	w.SetResolver(w.outside)
 	w.SetHostAddrs([]netip.Addr{addr("10.0.5.1")})
 	t.Cleanup(w.Close)
 	return w

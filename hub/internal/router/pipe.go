@@ -41,6 +41,7 @@ type pipe struct {
 	run            []packet.Packet
 	runBytes       []int
 	runFrom, runTo *client
+	runExit        *Sender
 
 	// These are made when first needed: most sessions never do.
 	fragments *fragmentMemory
@@ -131,9 +132,10 @@ func (p *pipe) forward(item *parcel, f *facts, first stage) {
 			return
 		}
 	}
-	if item.from.client != p.runFrom || item.to.client != p.runTo {
+	exit := p.router.exitFor(item.to, &f.tuple)
+	if item.from.client != p.runFrom || item.to.client != p.runTo || exit != p.runExit {
 		p.flush()
-		p.runFrom, p.runTo = item.from.client, item.to.client
+		p.runFrom, p.runTo, p.runExit = item.from.client, item.to.client, exit
 	}
 	p.run, p.runBytes = append(p.run, item.Packet), append(p.runBytes, item.bytes)
 }
@@ -155,7 +157,7 @@ func (p *pipe) flush() {
 	if len(p.run) == 0 {
 		return
 	}
-	taken, refused, why := p.router.deliver(p.runTo, p.run), p.runTo, dropQueueFull
+	taken, refused, why := deliver(p.runTo, p.runExit, p.run), p.runTo, dropQueueFull
 	if refused == nil {
 		refused, why = p.runFrom, dropNoRoute
 	} else if refused.egress.Load() == nil {
@@ -178,14 +180,24 @@ func (p *pipe) flush() {
 	p.run, p.runBytes = p.run[:0], p.runBytes[:0]
 }
 
-// deliver returns how many packets the client, or for nil the gateway, took.
-func (r *Router) deliver(to *client, batch []packet.Packet) int {
+// exitFor returns what takes a packet that is for no client, or nil.
+func (r *Router) exitFor(to party, t *tuple) *Sender {
+	if !to.isGateway() {
+		return nil
+	}
+	if isDNS(t) && r.addrs.has(t.dst) {
+		return r.resolver.Load()
+	}
+	return r.gateway.Load()
+}
+
+// deliver returns how many packets the client, or for nil the exit, took.
+func deliver(to *client, exit *Sender, batch []packet.Packet) int {
 	if to == nil {
-		gateway := r.gateway.Load()
-		if gateway == nil {
+		if exit == nil {
 			return 0
 		}
-		(*gateway).Send(batch)
+		(*exit).Send(batch)
 		return len(batch)
 	}
 	if port := to.egress.Load(); port != nil {

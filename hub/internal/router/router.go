@@ -57,6 +57,7 @@ type Router struct {
 	owners    atomic.Pointer[bart.Table[*client]]
 	hostAddrs atomic.Pointer[map[netip.Addr]bool]
 	gateway   atomic.Pointer[Sender]
+	resolver  atomic.Pointer[Sender]
 	uplink    shaper
 	held      waitingRoom
 	barrier   barrier
@@ -70,10 +71,11 @@ type Router struct {
 	usageMu sync.Mutex
 
 	// mu is never taken for a packet. It also guards each client's ports.
-	mu     sync.RWMutex
-	byID   map[string]*client
-	byKey  map[crypto.PublicKey]*client
-	online map[*client]struct{}
+	mu      sync.RWMutex
+	byID    map[string]*client
+	byKey   map[crypto.PublicKey]*client
+	byLabel map[string]*client
+	online  map[*client]struct{}
 
 	stop    chan struct{}
 	stopped sync.Once
@@ -91,6 +93,7 @@ func New(cfg Config) *Router {
 		dropLog: rate.NewLimiter(10, 50),
 		byID:    map[string]*client{},
 		byKey:   map[crypto.PublicKey]*client{},
+		byLabel: map[string]*client{},
 		online:  map[*client]struct{}{},
 		held:    waitingRoom{queues: map[*client]*heldQueue{}},
 		stop:    make(chan struct{}),
@@ -122,6 +125,9 @@ func (r *Router) Close() {
 
 // SetGateway names where packets go that are for no client.
 func (r *Router) SetGateway(gateway Sender) { r.gateway.Store(&gateway) }
+
+// SetResolver names where packets go that are for DNS on the hub's addresses.
+func (r *Router) SetResolver(resolver Sender) { r.resolver.Store(&resolver) }
 
 // SetHostAddrs names the addresses of the hub's own host.
 func (r *Router) SetHostAddrs(addrs []netip.Addr) {
@@ -231,6 +237,12 @@ func (r *Router) swapState(c *client, next *state) (previous *state) {
 		if !key.IsZero() {
 			r.byKey[key] = c
 		}
+	}
+	if r.byLabel[previous.label] == c {
+		delete(r.byLabel, previous.label)
+	}
+	if next.label != "" {
+		r.byLabel[next.label] = c
 	}
 	c.up.setRate(next.rate, next.burst)
 	c.down.setRate(next.rate, next.burst)

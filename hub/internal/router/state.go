@@ -45,7 +45,7 @@ func (a *addrPair) twin(addr netip.Addr) netip.Addr {
 
 // state is one version of a client's entry, compiled for the packet loop.
 type state struct {
-	name            string
+	name, label     string
 	noiseKey, wgKey crypto.PublicKey
 	addrs           addrPair
 	subnets         []netip.Prefix
@@ -74,6 +74,7 @@ func (r *Router) newState(entry registry.Entry) (*state, error) {
 	}
 	s := &state{
 		name:      entry.ClientID,
+		label:     entry.DNSLabel,
 		noiseKey:  entry.PublicKey,
 		wgKey:     entry.WGPublicKey,
 		addrs:     addrPair{entry.AssignedIP, entry.AssignedIP6},

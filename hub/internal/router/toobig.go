@@ -39,5 +39,5 @@ func (p *pipe) answerTooBig(h *packet.Header, item *parcel) {
 		source = h.Dst
 	}
 	s.batch[0] = h.TooBig(&s.buf, item.Packet, source, p.router.cfg.MTU)
-	p.router.deliver(item.from.client, s.batch[:])
+	deliver(item.from.client, p.router.gateway.Load(), s.batch[:])
 }
