@@ -1,99 +1,124 @@
 package hub
 
 import (
+	"cmp"
 	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/tls"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/pem"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/mail"
+	"net/url"
 	"path/filepath"
-	"slices"
 	"time"
 
+	"golang.org/x/crypto/acme"
+
+	"smartvpn/hub/internal/certs"
 	"smartvpn/internal/textfile"
 )
 
-// loadCertificate returns the operator's certificate, or else the hub's own.
-func (p *plan) loadCertificate(ctx context.Context) (tls.Certificate, error) {
-	cfg := &p.config
+// loadCertificates reads all that the hub may serve. Unless strict, files that
+// cannot be read are passed over: managing clients does not need them.
+func (p *plan) loadCertificates(ctx context.Context, strict bool) error {
+	cfg, s := &p.config, p.settings
 	cfg.TLSCert = unless(cfg.TLSCert, none)
 	switch {
 	case (cfg.TLSCert == "") != (cfg.TLSKey == ""):
-		return tls.Certificate{}, invalid("tlsCert, tlsKey: give both files, or neither")
-	case cfg.TLSCert != "" && p.settings.noTLS:
-		return tls.Certificate{}, invalid("noTls: it cannot go with tlsCert; remove one of them")
-	case cfg.TLSCert == "":
-		both, err := p.store.Secret(ctx, "tls-certificate", newCertificate)
-		if err != nil {
-			return tls.Certificate{}, err
+		return invalid("tlsCert, tlsKey: give both files, or neither")
+	case cfg.TLSCert != "" && s.noTLS:
+		return invalid("noTls: it cannot go with tlsCert; remove one of them")
+	case s.acme && s.noTLS:
+		return invalid("acme: it cannot go with noTls, where the proxy holds the certificate; remove one of them")
+	case s.acme && cfg.TLSCert != "":
+		return invalid("acme: it cannot go with tlsCert; remove one of them")
+	case s.acme && isAddr(s.endpoint):
+		return invalid("acme: a certificate needs a host name, and the endpoint is the address %s; give a name with --endpoint, or turn it off with --acme=false", s.endpoint)
+	}
+	both, err := p.store.Secret(ctx, "tls-certificate", certs.NewSelfSigned)
+	if err != nil {
+		return err
+	}
+	if p.certs.Own, err = certs.Parse(both, both); err != nil {
+		return err
+	}
+	s.certPin = p.certs.Pin()
+
+	if s.acme {
+		p.certs.ACME = &certs.ACME{Directory: cmp.Or(s.acmeDirectory, acme.LetsEncryptURL), Email: s.acmeEmail, Store: p.store}
+		return p.certs.ACME.Load(ctx, s.endpoint)
+	}
+	if cfg.TLSCert == "" {
+		return nil
+	}
+	// Absolute paths hold at the next start too.
+	for _, path := range []*string{&cfg.TLSCert, &cfg.TLSKey} {
+		if *path, err = filepath.Abs(*path); err != nil {
+			return err
 		}
-		return tls.X509KeyPair(both, both)
 	}
-	certPEM, err := readRemembered(&cfg.TLSCert)
-	if err != nil {
-		return tls.Certificate{}, invalid("tlsCert: %v; name a PEM file, or none for the self-signed certificate", err)
+	if p.certs.Files, err = certs.LoadFiles(cfg.TLSCert, cfg.TLSKey); err != nil && strict {
+		return invalid("%v", err)
 	}
-	keyPEM, err := readRemembered(&cfg.TLSKey)
-	if err != nil {
-		return tls.Certificate{}, invalid("tlsKey: %v", err)
-	}
-	cert, err := tls.X509KeyPair(certPEM, keyPEM)
-	if err != nil {
-		return cert, invalid("tlsCert, tlsKey: %v; give a certificate and its own key, both as PEM", err)
-	}
-	return cert, nil
+	return nil
 }
 
-// readRemembered makes the path absolute, so that it holds at the next start.
-func readRemembered(path *string) (text []byte, err error) {
-	if *path, err = filepath.Abs(*path); err != nil {
-		return nil, err
+// certificateExpiry returns when the operator's or the ACME certificate ends,
+// or false if only the self-signed one is there.
+func (h *Hub) certificateExpiry() (time.Time, bool) {
+	cert := h.certs.Issued(h.issuer.endpoint)
+	if cert == nil {
+		return time.Time{}, false
 	}
-	return textfile.Read(*path)
+	return cert.Leaf.NotAfter, true
 }
 
-// newCertificate returns a certificate and its key as PEM. Configs pin it, so it
-// names no host and never expires.
-func newCertificate() ([]byte, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, err
+// keepCertificates reloads or renews in the background.
+func (h *Hub) keepCertificates(s *settings) {
+	if files := h.certs.Files; files != nil {
+		h.background(func(ctx context.Context) { files.Watch(ctx, h.log) })
 	}
-	template := &x509.Certificate{
-		Subject:     pkix.Name{CommonName: "hub"},
-		NotBefore:   time.Now().Add(-24 * time.Hour),
-		NotAfter:    time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC),
-		KeyUsage:    x509.KeyUsageDigitalSignature,
-		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
+	if issuer := h.certs.ACME; issuer != nil {
+		// Whatever the main port is, a router may forward 443 to it.
+		types := []string{certs.TLSALPN}
+		if s.listen.port != 443 && h.answerOnPort80(s) {
+			types = []string{certs.HTTP, certs.TLSALPN}
+		}
+		h.background(func(ctx context.Context) { issuer.Keep(ctx, h.log, s.endpoint, types...) })
 	}
-	certDER, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	if err != nil {
-		return nil, err
-	}
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	if err != nil {
-		return nil, err
-	}
-	return slices.Concat(
-		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}),
-	), nil
 }
 
-// publiclyValid reports whether clients accept cert whatever they have pinned.
-func publiclyValid(cert tls.Certificate, host string) bool {
-	if cert.Leaf == nil {
+// answerOnPort80 only warns if it cannot, since the VPN works without a certificate.
+func (h *Hub) answerOnPort80(s *settings) bool {
+	addr := hostPort{host: s.listen.host, port: 80}
+	listener, err := net.Listen("tcp", addr.String())
+	if err != nil {
+		h.warn(fmt.Sprintf("acme: no certificate can be obtained unless port 443 is forwarded to port %d, because port 80 is not to be had (%v); free port 80, or use --listen :443 (both need root or CAP_NET_BIND_SERVICE)",
+			s.listen.port, err))
 		return false
 	}
-	options := x509.VerifyOptions{DNSName: host, Intermediates: x509.NewCertPool()}
-	for _, der := range cert.Certificate[1:] {
-		if link, err := x509.ParseCertificate(der); err == nil {
-			options.Intermediates.AddCert(link)
-		}
+	h.listening("acme", "tcp", addr.String())
+	h.serveHTTP(&http.Server{
+		Handler:           h.certs.ACME,
+		ReadHeaderTimeout: requestTimeout, ReadTimeout: requestTimeout, WriteTimeout: requestTimeout,
+		IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelDebug),
+	}, listener, 0)
+	return true
+}
+
+func parseEmail(text string) (string, error) {
+	if address, err := mail.ParseAddress(text); err != nil || address.Address != text {
+		return "", fmt.Errorf("%s is not an e-mail address; write it as ops@example.com, or none", textfile.Quote(text))
 	}
-	_, err := cert.Leaf.Verify(options)
-	return err == nil
+	return text, nil
+}
+
+func parseDirectory(text string) (string, error) {
+	if u, err := url.Parse(text); err != nil || u.Scheme != "https" || u.Hostname() == "" || u.User != nil {
+		// The text is not quoted, since it may hold a password.
+		return "", errors.New("write it as https://ca.example.com/directory, with no user, or as auto for Let's Encrypt")
+	}
+	return text, nil
 }

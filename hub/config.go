@@ -48,6 +48,11 @@ type Config struct {
 	TLSCert string `json:"tlsCert,omitempty"`
 	TLSKey  string `json:"tlsKey,omitempty"`
 	NoTLS   *bool  `json:"noTls,omitempty"`
+	// ACME obtains a certificate for Endpoint, and accepts the authority's terms.
+	// ACMEEmail may be "none", and ACMEDirectory "auto" for Let's Encrypt.
+	ACME          *bool  `json:"acme,omitempty"`
+	ACMEEmail     string `json:"acmeEmail,omitempty"`
+	ACMEDirectory string `json:"acmeDirectory,omitempty"`
 	// PublicURL is where a reverse proxy offers the hub, or "none".
 	PublicURL      string   `json:"publicUrl,omitempty"`
 	TrustedProxies []string `json:"trustedProxies,omitempty"`
@@ -102,6 +107,9 @@ func (c Config) Over(base Config) Config {
 	c.DefaultBurstBytes = cmp.Or(c.DefaultBurstBytes, base.DefaultBurstBytes)
 	c.UplinkBytesPerSec = cmp.Or(c.UplinkBytesPerSec, base.UplinkBytesPerSec)
 	c.NoTLS = cmp.Or(c.NoTLS, base.NoTLS)
+	c.ACME = cmp.Or(c.ACME, base.ACME)
+	c.ACMEEmail = cmp.Or(c.ACMEEmail, base.ACMEEmail)
+	c.ACMEDirectory = cmp.Or(c.ACMEDirectory, base.ACMEDirectory)
 	c.PublicURL = cmp.Or(c.PublicURL, base.PublicURL)
 	c.TrustedProxies = listOr(c.TrustedProxies, base.TrustedProxies)
 	c.PrivateKey = cmp.Or(c.PrivateKey, base.PrivateKey)

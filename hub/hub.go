@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"smartvpn/hub/internal/certs"
 	"smartvpn/hub/internal/gateway"
 	"smartvpn/hub/internal/router"
 	"smartvpn/hub/internal/socket"
@@ -31,6 +32,7 @@ type Hub struct {
 	roster   *roster
 	issuer   *issuer
 	router   *router.Router
+	certs    *certs.Selector
 	warnings []string
 
 	// These stay zero unless the hub serves.
@@ -89,6 +91,7 @@ func open(ctx context.Context, cfg Config, serving bool) (_ *Hub, err error) {
 		return nil, err
 	}
 	s := plan.settings
+	h.certs = &plan.certs
 	h.issuer = newIssuer(s, plan.keys, h.roster.subnets)
 	h.router = router.New(router.Config{
 		Addresses: s.hubAddresses(), MTU: s.mtu, LANs: s.lans,

@@ -35,11 +35,12 @@ func (m memory) isNew() bool { return m.Endpoint == "" }
 // under returns what was given over what is remembered.
 func (m memory) under(given Config) Config {
 	remembered := m.Config
-	// A new choice between a certificate and no TLS replaces the old one.
-	if unless(given.TLSCert, none) != "" {
-		remembered.NoTLS = nil
+	// A new choice among files, ACME and no TLS replaces the old one.
+	files, noTLS, acme := unless(given.TLSCert, none) != "", given.NoTLS != nil && *given.NoTLS, given.ACME != nil && *given.ACME
+	if files || noTLS || acme {
+		remembered.NoTLS, remembered.ACME = nil, nil
 	}
-	if given.NoTLS != nil && *given.NoTLS {
+	if noTLS || acme {
 		remembered.TLSCert, remembered.TLSKey = "", ""
 	}
 	return given.Over(remembered).Over(defaults())
@@ -58,6 +59,10 @@ func memorize(cfg Config, s *settings) memory {
 		Endpoint: unless(cfg.Endpoint, auto), ListenAddr: s.listen.String(), WGListenPort: &s.wgPort, TransportMode: s.mode,
 		DNS: cfg.DNS, MTU: &s.mtu, EnableNAT: &s.nat, KeepaliveIntervalSecs: &s.keepaliveSecs,
 		TLSCert: cfg.TLSCert, TLSKey: cfg.TLSKey, NoTLS: &s.noTLS, PublicURL: unless(cfg.PublicURL, none),
+		ACMEEmail: s.acmeEmail, ACMEDirectory: s.acmeDirectory,
+	}
+	if s.acme {
+		kept.ACME = &s.acme
 	}
 	if s.quicListen.given {
 		kept.QUICListenAddr = s.quicListen.String()

@@ -2,13 +2,13 @@ package hub
 
 import (
 	"context"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
 	"strings"
 
+	"smartvpn/hub/internal/certs"
 	"smartvpn/registry"
 	"smartvpn/transport"
 )
@@ -21,9 +21,8 @@ type plan struct {
 	config   Config
 	settings *settings
 	keys     registry.HubKeys
-	// cert is not loaded for a store that is only opened and knows its pin.
-	cert  tls.Certificate
-	seeds seeds
+	certs    certs.Selector
+	seeds    seeds
 }
 
 func newPlan(ctx context.Context, store *registry.Registry, given Config, serving bool) (p *plan, err error) {
@@ -49,14 +48,9 @@ func newPlan(ctx context.Context, store *registry.Registry, given Config, servin
 	if p.seeds, err = parseSeeds(p.config, p.settings.pool); err != nil {
 		return nil, err
 	}
-	if !serving && !p.before.isNew() && given.TLSCert == "" && given.TLSKey == "" && given.NoTLS == nil {
-		p.settings.certPin = p.before.CertPin
-		return p, nil
-	}
-	if p.cert, err = p.loadCertificate(ctx); err != nil {
+	if err := p.loadCertificates(ctx, serving || given.TLSCert != "" || given.TLSKey != ""); err != nil {
 		return nil, err
 	}
-	p.settings.certPin = transport.CertPin(p.cert.Certificate[0])
 	return p, nil
 }
 
@@ -146,7 +140,8 @@ func (p *plan) watchOutdated(oldPool registry.Pool) func() string {
 	if err != nil || p.before.isNew() {
 		return silent
 	}
-	if old.certPin != p.settings.certPin && publiclyValid(p.cert, p.settings.endpoint) {
+	// A config that pins the operator's certificate holds while that is served.
+	if cert := p.certs.Issued(p.settings.endpoint); cert != nil && old.certPin == transport.CertPin(cert.Certificate[0]) {
 		old.certPin = p.settings.certPin
 	}
 	changed := changes(old, p.settings)

@@ -60,6 +60,7 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 		h.background(h.keepWaking)
 	}
 	h.serveHTTP(h.publicServer(webSocket), public, 0)
+	h.keepCertificates(plan.settings)
 	h.serveHTTP(h.managementServer(), management, drainTimeout)
 	return nil
 }
@@ -104,7 +105,7 @@ func (h *Hub) listenNative(plan *plan, handler transport.Handler) (public net.Li
 		service, webSocket = modeWebSocket, native
 	}
 	h.listening(service, "tcp", s.listen.String())
-	secure := &tls.Config{Certificates: []tls.Certificate{plan.cert}, MinVersion: tls.VersionTLS12}
+	secure := h.certs.TLSConfig()
 	if s.noTLS {
 		public = native.Listener(tcp, nil)
 	} else {

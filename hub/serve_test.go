@@ -152,7 +152,10 @@ func TestHealthCertificateAndGarbage(t *testing.T) {
 			pin = transport.CertPin(response.TLS.PeerCertificates[0].Raw)
 		}
 		equal(t, "the log after garbage", log.String(), before)
-		equal(t, "the pin", create(t, h, name, registry.Change{}).SmartVPNConfig.ServerCertHash, pin)
+		configured := create(t, h, name, registry.Change{}).SmartVPNConfig.ServerCertHash
+		pinned := must(tls.Dial("tcp", "127.0.0.1:8443", &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"http/1.1", transport.PinProtocol(configured)}}))(t)
+		equal(t, "what a client with the pin gets", transport.CertPin(pinned.ConnectionState().PeerCertificates[0].Raw), configured)
+		ok(t, pinned.Close())
 		warned = warnings(t, h)
 		ok(t, h.Close())
 		return pin, warned
@@ -160,7 +163,7 @@ func TestHealthCertificateAndGarbage(t *testing.T) {
 	selfSigned, _ := serve("a", hub.Config{})
 	pin, warned := serve("b", hub.Config{TLSCert: file, TLSKey: file})
 	equal(t, "the served certificate", pin, transport.CertPin(own.Certificate[0]))
-	contains(t, warned, "the TLS certificate outdates 1 client config")
+	equal(t, "a notice of outdated configs", strings.Contains(warned, "outdates"), false)
 	remembered, _ := serve("c", hub.Config{})
 	equal(t, "the remembered certificate", remembered, pin)
 	pin, _ = serve("d", hub.Config{TLSCert: "none"})

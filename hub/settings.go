@@ -79,6 +79,9 @@ type settings struct {
 	publicURL      *url.URL
 	trustedProxies []netip.Prefix
 
+	acme                     bool
+	acmeEmail, acmeDirectory string
+
 	privateKey                  crypto.PrivateKey
 	publicKey                   crypto.PublicKey
 	keepaliveSecs, quicIdleSecs int
@@ -125,6 +128,10 @@ func parseSettings(cfg Config) (*settings, error) {
 		noTLS:          cfg.NoTLS != nil && *cfg.NoTLS,
 		publicURL:      field(&p, "publicUrl", unless(cfg.PublicURL, none), parsePublicURL),
 		trustedProxies: list(&p, "trustedProxies", cfg.TrustedProxies, acl.ParsePlace),
+
+		acme:          cfg.ACME != nil && *cfg.ACME,
+		acmeEmail:     field(&p, "acmeEmail", unless(cfg.ACMEEmail, none), parseEmail),
+		acmeDirectory: field(&p, "acmeDirectory", unless(cfg.ACMEDirectory, auto), parseDirectory),
 
 		privateKey:    field(&p, "privateKey", cfg.PrivateKey, crypto.ParsePrivateKey),
 		publicKey:     field(&p, "publicKey", cfg.PublicKey, crypto.ParsePublicKey),

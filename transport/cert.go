@@ -15,11 +15,20 @@ func CertPin(der []byte) string {
 	return base64.StdEncoding.EncodeToString(sum[:])
 }
 
+// PinProtocol returns the ALPN name by which a client asks for the certificate
+// that it has pinned, from a hub that has others too. It is never negotiated,
+// so a TLS proxy in front ignores it.
+func PinProtocol(pin string) string { return "pin/" + pin[:min(len(pin), 8)] }
+
 // clientTLS accepts the pinned certificate, or one that is publicly valid for host.
 func clientTLS(host, pin, protocol string) *tls.Config {
+	protocols := []string{protocol}
+	if pin != "" {
+		protocols = append(protocols, PinProtocol(pin))
+	}
 	return &tls.Config{
 		ServerName:         host,
-		NextProtos:         []string{protocol},
+		NextProtos:         protocols,
 		MinVersion:         tls.VersionTLS12,
 		InsecureSkipVerify: true, // VerifyConnection does it
 		VerifyConnection: func(state tls.ConnectionState) error {
