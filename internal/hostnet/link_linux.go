@@ -119,6 +119,7 @@ func (t *TUN) SetAddresses(addresses []netip.Prefix) error {
 			return fmt.Errorf("give %s the address %s: %w", t.Name(), p, err)
 		}
 	}
+	t.hasAddress6.Store(slices.ContainsFunc(addresses, func(p netip.Prefix) bool { return p.Addr().Is6() }))
 	return removeOld(true)
 }
 

@@ -54,7 +54,16 @@ func OpenSettings(table string) (*Settings, error) {
 
 // Locked runs change while no other hub or client changes this namespace.
 func (s *Settings) Locked(change func() error) error {
-	fd := int(s.namespace.Fd())
+	return withLock(s.namespace, func() error {
+		if err := s.load(); err != nil {
+			return err
+		}
+		return change()
+	})
+}
+
+func withLock(namespace *os.File, change func() error) error {
+	fd := int(namespace.Fd())
 	for deadline := time.Now().Add(lockTimeout); ; time.Sleep(10 * time.Millisecond) {
 		err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
 		if err == nil {
@@ -64,11 +73,7 @@ func (s *Settings) Locked(change func() error) error {
 			return fmt.Errorf("lock the network namespace (lslocks shows who holds it): %w", err)
 		}
 	}
-	err := s.load()
-	if err == nil {
-		err = change()
-	}
-	return errors.Join(err, unix.Flock(fd, unix.LOCK_UN))
+	return errors.Join(change(), unix.Flock(fd, unix.LOCK_UN))
 }
 
 // Tables lists the inet tables whose names start with prefix.

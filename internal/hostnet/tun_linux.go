@@ -37,6 +37,8 @@ type TUN struct {
 	netlink *netlink.Handle
 	link    netlink.Link
 	hasIPv6 bool
+	// hasAddress6 is whether SetAddresses was last given an IPv6 address.
+	hasAddress6 atomic.Bool
 
 	// These belong to the goroutine that reads.
 	arena   []byte

@@ -68,6 +68,7 @@ func NewTunnelRoutes(tun *TUN) (*TunnelRoutes, error) {
 }
 
 // Set replaces the routes. Traffic that both sets cover never leaves the tunnel meanwhile.
+// IPv6 that the tunnel cannot carry is made unreachable, so set the addresses first.
 func (r *TunnelRoutes) Set(networks []netip.Prefix) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -76,19 +77,19 @@ func (r *TunnelRoutes) Set(networks []netip.Prefix) error {
 	}
 	routes, rules := map[netip.Prefix]bool{}, map[ruleID]bool{}
 	for _, network := range networks {
-		if network = network.Masked(); !r.tun.carries(network) {
-			continue
+		if network = network.Masked(); !r.refuses(network) {
+			if err := r.tun.addRoute(network, r.tableFor(network)); err != nil {
+				return err
+			}
+			routes[network], r.routes[network] = true, true
 		}
-		if err := r.tun.addRoute(network, r.tableFor(network)); err != nil {
-			return err
-		}
-		routes[network], r.routes[network] = true, true
 		for _, rule := range r.rulesFor(network) {
 			if rules[idOf(rule)] {
 				continue
 			}
 			rules[idOf(rule)] = true
-			if err := r.tun.netlink.RuleAdd(rule); ignore(err, unix.EEXIST) != nil {
+			// A kernel without IPv6 has none to leak.
+			if err := r.tun.netlink.RuleAdd(rule); ignore(ignore(err, unix.EEXIST), unix.EAFNOSUPPORT) != nil {
 				return fmt.Errorf("add the routing rule for %s: %w", network, err)
 			}
 		}
@@ -130,9 +131,15 @@ func (r *TunnelRoutes) Close() error {
 	return err
 }
 
-type ruleID struct{ family, priority int }
+// refuses reports whether traffic to the network must fail at once, for want of a way through the tunnel.
+func (r *TunnelRoutes) refuses(network netip.Prefix) bool {
+	return !r.tun.carries(network) || network.Addr().Is6() && network.Bits() == 0 && !r.tun.hasAddress6.Load()
+}
 
-func idOf(rule *netlink.Rule) ruleID { return ruleID{rule.Family, rule.Priority} }
+// ruleID has no table if the rule refuses.
+type ruleID struct{ family, priority, table int }
+
+func idOf(rule *netlink.Rule) ruleID { return ruleID{rule.Family, rule.Priority, rule.Table} }
 
 // tableFor gives each prefix length a table, so that its rule finds no shorter route.
 func (r *TunnelRoutes) tableFor(network netip.Prefix) int {
@@ -152,6 +159,9 @@ func (r *TunnelRoutes) rulesFor(network netip.Prefix) [2]*netlink.Rule {
 	tunnel := *host
 	tunnel.Priority += maxSlots
 	tunnel.Table, tunnel.SuppressPrefixlen = r.tableFor(network), -1
+	if r.refuses(network) {
+		tunnel.Table, tunnel.Type = unix.RT_TABLE_UNSPEC, unix.FR_ACT_UNREACHABLE
+	}
 	return [2]*netlink.Rule{host, &tunnel}
 }
 
@@ -179,11 +189,14 @@ func (r *TunnelRoutes) removeRules(unwanted func(slot int, id ruleID) bool) erro
 		// Last first: a tunnel's rule must not outlive the one that spares the host's networks.
 		for _, listed := range slices.Backward(rules) {
 			if listed.Protocol != ruleProtocol || listed.Mark != carrierMark ||
-				!unwanted((listed.Priority-firstPriority)%maxSlots, ruleID{family, listed.Priority}) {
+				!unwanted((listed.Priority-firstPriority)%maxSlots, ruleID{family, listed.Priority, listed.Table}) {
 				continue
 			}
 			rule := netlink.NewRule()
 			rule.Family, rule.Priority, rule.Protocol = family, listed.Priority, ruleProtocol
+			if rule.Table = listed.Table; rule.Table == unix.RT_TABLE_UNSPEC {
+				rule.Type = unix.FR_ACT_UNREACHABLE
+			}
 			if err := r.tun.netlink.RuleDel(rule); ignore(err, unix.ENOENT) != nil {
 				return fmt.Errorf("remove the routing rule %d: %w", rule.Priority, err)
 			}
