@@ -50,6 +50,7 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 		return err
 	}
 	h.warn(h.moveRoutes(nil, h.roster.subnets())...)
+	h.warnOfFindings(ctx)
 	h.startedAt = time.Now().UTC().Truncate(time.Second)
 	door.open = true
 

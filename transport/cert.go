@@ -21,20 +21,25 @@ func CertPin(der []byte) string {
 func PinProtocol(pin string) string { return "pin/" + pin[:min(len(pin), 8)] }
 
 // clientTLS accepts the pinned certificate, or one that is publicly valid for host.
+// The result serves one connection.
 func clientTLS(host, pin, protocol string) *tls.Config {
-	protocols := []string{protocol}
-	if pin != "" {
-		protocols = append(protocols, PinProtocol(pin))
-	}
-	return &tls.Config{
+	config := &tls.Config{
 		ServerName:         host,
-		NextProtos:         protocols,
+		NextProtos:         []string{protocol},
 		MinVersion:         tls.VersionTLS12,
 		InsecureSkipVerify: true, // VerifyConnection does it
-		VerifyConnection: func(state tls.ConnectionState) error {
-			return verifyChain(state.PeerCertificates, host, pin, nil)
-		},
 	}
+	if pin != "" {
+		config.NextProtos = append(config.NextProtos, PinProtocol(pin))
+	}
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if protocol != protocolName {
+			// The hello is sent. gorilla would blame the pin's name for a lost answer.
+			config.NextProtos = []string{protocol}
+		}
+		return verifyChain(state.PeerCertificates, host, pin, nil)
+	}
+	return config
 }
 
 func verifyChain(chain []*x509.Certificate, host, pin string, roots *x509.CertPool) error {
