@@ -7,7 +7,12 @@ TESTFLAGS ?=
 LINT_VERSION := 2.15.0
 TOOLS := $(CURDIR)/bin/tools
 
-.PHONY: build install test bench bench-scale setup lint clean
+# For example: make dist PLATFORMS=linux/arm64
+PLATFORMS ?= linux/amd64 linux/arm64 linux/arm darwin/amd64 darwin/arm64 windows/amd64
+# One of each system, and one with 32-bit integers.
+CROSS_PLATFORMS := darwin/arm64 windows/amd64 linux/arm
+
+.PHONY: build install dist vet-cross test bench bench-scale setup lint clean
 
 # The Go tool stamps the version from the git tag or commit.
 build:
@@ -16,6 +21,18 @@ build:
 install: build
 	install -d '$(DESTDIR)$(PREFIX)/bin'
 	install -m 755 bin/hub '$(DESTDIR)$(PREFIX)/bin/hub'
+
+dist:
+	packaging/dist.sh dist $(PLATFORMS)
+
+# Covers the packages that the program is made of. The lab is for Linux alone.
+vet-cross:
+	@set -e; for platform in $(CROSS_PLATFORMS); do \
+		echo "Compiling and vetting for $$platform"; \
+		export CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/}; \
+		go build -trimpath -o /dev/null ./cmd/hub; \
+		go vet -trimpath $$(go list -deps -f '{{if and .Module .Module.Main}}{{.ImportPath}}{{end}}' ./cmd/hub); \
+	done
 
 test: setup
 	PATH="$(TOOLS):$$PATH" test/scripts/run.sh -timeout 30m $(TESTFLAGS) $(PKG)
@@ -43,4 +60,4 @@ lint:
 	env golangci-lint run --allow-parallel-runners $(PKG)
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

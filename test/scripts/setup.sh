@@ -12,7 +12,8 @@ has() { command -v "$1" >/dev/null; }
 
 # Each is PROGRAM:PACKAGE. None of these packages starts a service.
 missing=
-for need in gcc:gcc ip:iproute2 nft:nftables ping:iputils-ping sysctl:procps wg-quick:wireguard-tools "$@"; do
+for need in curl:curl dpkg-deb:dpkg gcc:gcc git:git ip:iproute2 iptables:iptables nft:nftables ping:iputils-ping \
+	setpriv:util-linux sysctl:procps wg-quick:wireguard-tools "$@"; do
 	has "${need%:*}" || missing="$missing ${need#*:}"
 done
 [ -e /usr/include/stdlib.h ] || missing="$missing libc6-dev" # for the race detector
@@ -28,6 +29,24 @@ fi
 
 # wg-quick falls back to this where the kernel has no WireGuard.
 has wireguard-go || go build -o "$tools/wireguard-go" golang.zx2c4.com/wireguard
+
+# unpack PROGRAM PACKAGE takes a server out of its package, since installing
+# that would enable a service. Only the libraries that it needs are installed.
+unpack() (
+	installer=$(cd "$here" && pwd)/apt-install.sh
+	work=$(mktemp -d) && trap 'rm -rf "$work"' EXIT && chmod 755 "$work" && cd "$work" || exit
+	apt-get download -qq "$2" 2>/dev/null || { "$installer" && apt-get download -qq "$2"; } || exit
+	dpkg-deb -x ./*.deb . && file=$(find . -path "*bin/$1" -type f) && [ -n "$file" ] || exit
+	if ldd "$file" 2>/dev/null | grep -q 'not found'; then
+		# shellcheck disable=SC2046 # a list of words
+		"$installer" $(dpkg-deb -f ./*.deb Depends | tr , '\n' | awk '$1 ~ /^(lib|zlib)/ && $1 !~ /^libnginx/ { print $1 }') || exit
+	fi
+	install -m 755 "$file" "$tools/$1"
+)
+for need in nginx:nginx tinyproxy:tinyproxy-bin pebble:pebble; do
+	has "${need%:*}" || { has apt-get && unpack "${need%:*}" "${need#*:}"; } ||
+		echo "Some tests need ${need%:*}, which could not be fetched; install it." >&2
+done
 
 # wg-quick needs a resolvconf that works without systemd. Installing one would
 # take over this machine's own DNS, so it is only unpacked.
