@@ -179,3 +179,26 @@ func TestVerdictsDoNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations a verdict", n)
 	}
 }
+
+func TestReachesAgreesWithTryingEveryPort(t *testing.T) {
+	seen := map[bool]int{}
+	for seed := range uint64(2000) {
+		rng := rand.New(rand.NewPCG(seed, 2))
+		_, allow := randomRules(rng, 12)
+		_, deny := randomRules(rng, 40)
+		policy := mustCompile(t, Lists{AllowedTo: allow, NotAllowedTo: deny})
+		target := Target{Addr: randomAddr(rng, false), Twin: randomAddr(rng, true), Tags: []string{"t1"}}
+		want := false
+		for _, target.Proto = range []uint8{packet.ICMP, packet.TCP, packet.UDP} {
+			for target.Port = 1; target.Port < 50; target.Port++ { // No rule names a higher one.
+				want = want || policy.To(&target).Outcome == Allowed
+			}
+		}
+		if seen[want]++; policy.Reaches(target) != want {
+			t.Fatalf("seed %d: want %v for allow %v, deny %v", seed, want, allow, deny)
+		}
+	}
+	if seen[true] < 200 || seen[false] < 200 {
+		t.Errorf("the random cases are lopsided: %v", seen)
+	}
+}

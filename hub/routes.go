@@ -7,6 +7,7 @@ import (
 
 	"smartvpn/acl"
 	"smartvpn/hub/internal/api"
+	"smartvpn/hub/internal/gateway"
 	"smartvpn/registry"
 )
 
@@ -60,13 +61,14 @@ func within(network netip.Prefix, others []netip.Prefix) bool {
 // checkSubnets refuses a new network behind a client that collides with the
 // host's. Text that is no network is the registry's to refuse.
 func (h *Hub) checkSubnets(change registry.Change, has []netip.Prefix) error {
-	if h.gateway == nil {
-		return nil
+	check := gateway.CheckHostNetworks
+	if h.gateway != nil {
+		check = h.gateway.CheckRoute
 	}
 	texts, _ := change.Subnets.Get()
 	for _, text := range texts {
 		if network, err := acl.ParsePlace(text); err == nil && !slices.Contains(has, network) {
-			if err := h.gateway.CheckRoute(network); err != nil {
+			if err := check(network); err != nil {
 				return api.Refuse(ErrConflict, "%v", err)
 			}
 		}

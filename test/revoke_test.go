@@ -68,9 +68,8 @@ func revokeByRotating(t *testing.T, d *device, transfer *stream) {
 	d.disconnect(t)
 	d.files = rotated
 	d.connect(t)
-	if seen := d.probe(d.site.hub, hubVPN).wantEcho(t); seen != d.ip {
-		t.Errorf("the address changed from %s to %s", d.ip, seen)
-	}
+	// The hub drops any source but the client's own address.
+	d.probe(d.site.printer, printerIP).fromAddress(d.ip).wantEcho(t)
 }
 
 func revokeByExpiry(t *testing.T, d *device, transfer *stream) {

@@ -106,3 +106,18 @@ func TestNeitherGatewayReachesTheHubsLoopback(t *testing.T) {
 		})
 	}
 }
+
+func TestTheHostsOwnNetworkIsRefusedAsASubnet(t *testing.T) {
+	t.Parallel()
+	s := wireSite(t, siteOptions{user: "nobody"})
+	for _, name := range []string{"stopped", "serving"} {
+		if name == "serving" {
+			s.serve(t)
+		}
+		if got := s.operator().Try(t, s.command("client", "create", name, "--subnet", "10.0.5.0/25")...); got.Code != 1 || !strings.Contains(got.Stderr, "overlaps") {
+			t.Errorf("%s: %+v", name, got)
+		}
+		s.run(t, "client", "create", name, "--subnet", "10.0.6.0/25")
+		s.run(t, "client", "remove", name)
+	}
+}

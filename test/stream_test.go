@@ -35,13 +35,15 @@ func (m *machine) dial(t *testing.T, to *machine, ip string) connection {
 
 func (m *machine) dialPort(t *testing.T, to *machine, ip, port string) connection {
 	t.Helper()
-	listener := to.Listen(t, "tcp", net.JoinHostPort(ip, port))
+	// On every address, since a userspace gateway's host lacks the hub's VPN address.
+	listener := to.Listen(t, "tcp", ":"+port)
+	_, port, _ = net.SplitHostPort(listener.Addr().String())
 	defer listener.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), lab.Patience)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
 
-	near, err := m.DialContext(ctx, "tcp", listener.Addr().String())
+	near, err := m.DialContext(ctx, "tcp", net.JoinHostPort(ip, port))
 	check(t, err)
 	t.Cleanup(func() { _ = near.Close() })
 	far, err := listener.Accept()

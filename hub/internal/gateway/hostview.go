@@ -62,3 +62,12 @@ func (v *hostView) checkRoute(network netip.Prefix) error {
 	}
 	return nil
 }
+
+// CheckHostNetworks is Gateway.CheckRoute for when no gateway runs.
+func CheckHostNetworks(network netip.Prefix) error {
+	view, err := readHostView()
+	if err != nil {
+		return err
+	}
+	return view.checkRoute(network)
+}

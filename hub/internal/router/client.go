@@ -7,8 +7,10 @@ import (
 
 // client is what the router keeps for a registry entry across its sessions.
 type client struct {
-	id    string
-	state atomic.Pointer[state]
+	id string
+	// serial is never 0, and never used again.
+	serial uint32
+	state  atomic.Pointer[state]
 
 	// native and wireGuard are guarded by Router.mu.
 	native, wireGuard *port
@@ -19,6 +21,8 @@ type client struct {
 	// opened holds the flows that this client opened, accepted those that the
 	// gateway's side opened to it. No client can push out another's.
 	opened, accepted flowTable
+	// fragments is for what the gateway sends this client, and belongs to its pipe.
+	fragments *fragmentMemory
 
 	// up shapes what the client sends, down what it is sent.
 	up, down shaper
@@ -28,8 +32,10 @@ type client struct {
 	counters
 }
 
+// newClient needs r.mu.
 func newClient(r *Router, id string) *client {
-	c := &client{id: id}
+	r.serial++
+	c := &client{id: id, serial: r.serial}
 	c.state.Store(&unregistered)
 	c.up.init(r, stageUp, &fifo{})
 	c.down.init(r, stageDown, &fifo{})

@@ -14,7 +14,9 @@ import (
 type flowKey struct {
 	src, dst         [16]byte
 	srcPort, dstPort uint16
-	proto            uint16
+	proto            uint32
+	// peer is the serial of the client that answers, so that the next holder of its address does not.
+	peer uint32
 }
 
 // tuple is the part of a header that rules and flows go by.
@@ -26,13 +28,33 @@ type tuple struct {
 
 func (t *tuple) reverse() tuple { return tuple{t.dst, t.src, t.dstPort, t.srcPort, t.proto} }
 
-func (t *tuple) key() flowKey {
-	return flowKey{t.src.As16(), t.dst.As16(), t.srcPort, t.dstPort, uint16(t.proto)}
-}
-
 type flow struct {
 	expires time.Duration
 	closing bool
+	// guessed marks a connection that was first seen under way, and that either
+	// end may have opened. It gives neither the right to reply.
+	guessed bool
+}
+
+// flows is the part of a table that is about one peer.
+type flows struct {
+	*flowTable
+	peer uint32
+}
+
+// flowsOf returns the flows that opener opens to other.
+func flowsOf(opener, other party) flows {
+	switch {
+	case opener.isGateway():
+		return flows{&other.accepted, 0}
+	case other.isGateway():
+		return flows{&opener.opened, 0}
+	}
+	return flows{&opener.opened, other.serial}
+}
+
+func (t flows) key(tu *tuple) flowKey {
+	return flowKey{tu.src.As16(), tu.dst.As16(), tu.srcPort, tu.dstPort, uint32(tu.proto), t.peer}
 }
 
 func flowTimeout(proto uint8, closing bool) time.Duration {
@@ -58,10 +80,14 @@ type flowTable struct {
 	overflowed bool
 }
 
-func (t *flowTable) has(tu *tuple, now time.Duration) bool {
+func (t flows) find(tu *tuple, now time.Duration) (flow, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	_, found := t.get(tu.key(), now)
+	return t.get(t.key(tu), now)
+}
+
+func (t flows) has(tu *tuple, now time.Duration) bool {
+	_, found := t.find(tu, now)
 	return found
 }
 
@@ -74,14 +100,15 @@ func (t *flowTable) get(key flowKey, now time.Duration) (flow, bool) {
 }
 
 // touch records a flow or extends its life. TCP flags tell when it starts anew or winds down.
-func (t *flowTable) touch(tu *tuple, tcpFlags uint8, now time.Duration) {
-	key := tu.key()
+func (t flows) touch(tu *tuple, tcpFlags uint8, guessed bool, now time.Duration) {
+	key := t.key(tu)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	f, found := t.get(key, now)
 	closing := found && f.closing && tcpFlags&packet.SYN == 0 || tcpFlags&(packet.FIN|packet.RST) != 0
 	expires := now + flowTimeout(tu.proto, closing)
-	if found && closing == f.closing && expires-f.expires < time.Second {
+	guessed = guessed || found && f.guessed && tcpFlags&packet.SYN == 0
+	if found && closing == f.closing && guessed == f.guessed && expires-f.expires < time.Second {
 		return
 	}
 	if len(t.young) >= flowsPerGeneration {
@@ -93,14 +120,14 @@ func (t *flowTable) touch(tu *tuple, tcpFlags uint8, now time.Duration) {
 		t.young = map[flowKey]flow{}
 	}
 	delete(t.old, key)
-	t.young[key] = flow{expires, closing}
+	t.young[key] = flow{expires, closing, guessed}
 }
 
-func (t *flowTable) forget(tu *tuple) {
+func (t flows) forget(tu *tuple) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.young, tu.key())
-	delete(t.old, tu.key())
+	delete(t.young, t.key(tu))
+	delete(t.old, t.key(tu))
 }
 
 func (t *flowTable) hasOverflowed() bool {
@@ -121,12 +148,4 @@ func (t *flowTable) sweep(now time.Duration) {
 	if t.young == nil && t.old == nil {
 		t.overflowed = false
 	}
-}
-
-// flowsOf returns the table for flows that opener opens to other.
-func flowsOf(opener, other party) *flowTable {
-	if opener.isGateway() {
-		return &other.accepted
-	}
-	return &opener.opened
 }

@@ -119,7 +119,8 @@ func (r *Router) permit(from, to party, f *facts, now time.Duration) drop {
 		}
 	case roleOpener, roleAlone:
 	default:
-		if !theirs.has(&back, now) && !r.resumes(from, to, f, own, now) {
+		answered, found := theirs.find(&back, now)
+		if !found && !r.resumesFromOutside(from, to, f, own) {
 			break
 		}
 		// A revoked flow stays in the table, and stops both ways. Were it
@@ -127,7 +128,10 @@ func (r *Router) permit(from, to party, f *facts, now time.Duration) drop {
 		if r.mayOpen(to, from, &back).Outcome != acl.Allowed {
 			return dropFlowRevoked
 		}
-		theirs.touch(&back, f.tcpFlags, now)
+		if found && answered.guessed && own != acl.Allowed {
+			return dropNotAllowed
+		}
+		theirs.touch(&back, f.tcpFlags&^packet.SYN, false, now)
 		return pass
 	}
 
@@ -137,36 +141,29 @@ func (r *Router) permit(from, to party, f *facts, now time.Duration) drop {
 		}
 		return dropNotAllowed
 	}
-	ours := flowsOf(from, to)
-	switch {
+	switch ours := flowsOf(from, to); {
 	case f.role == roleOpener && f.proto == packet.TCP:
 		theirs.forget(&back)
-		ours.touch(&f.tuple, f.tcpFlags, now)
+		ours.touch(&f.tuple, f.tcpFlags, false, now)
 	case f.role == roleOpener, f.role == roleEither:
-		ours.touch(&f.tuple, 0, now)
-	case f.role == roleMidstream && !theirs.hasOverflowed(), f.proto == packet.TCP && ours.has(&f.tuple, now):
-		// A connection whose start we missed is taken up, unless the other side
-		// may have flooded its own table to get rid of a revoked flow.
-		ours.touch(&f.tuple, f.tcpFlags, now)
+		ours.touch(&f.tuple, 0, false, now)
+	case f.proto == packet.TCP && ours.has(&f.tuple, now):
+		ours.touch(&f.tuple, f.tcpFlags&^packet.SYN, false, now)
+	case f.role == roleMidstream:
+		// We missed this connection's start, as after a restart. The other side may
+		// be its opener, or may have flooded its own table to get rid of a revoked flow.
+		guessed := theirs.hasOverflowed() || r.mayOpen(to, from, &back).Outcome == acl.Allowed
+		ours.touch(&f.tuple, f.tcpFlags, guessed, now)
 	}
 	return pass
 }
 
-// resumes reports whether a packet of a TCP connection whose start we missed,
-// as after a restart, is to count as a reply. That never lets a client past
-// its allow list.
-func (r *Router) resumes(from, to party, f *facts, own acl.Outcome, now time.Duration) bool {
-	if f.role != roleMidstream || flowsOf(from, to).has(&f.tuple, now) {
-		return false
-	}
-	// A gateway passes nothing from other networks but the replies that it
-	// tracks itself. Where both may open, the lower port is the server's.
-	fromOutside := from.isGateway() && own != acl.Allowed
-	if !fromOutside && (own != acl.Allowed || f.srcPort > f.dstPort) {
-		return false
-	}
+// resumesFromOutside reports whether a packet from beyond the gateway counts as
+// a reply in a TCP connection whose start we missed. A gateway passes nothing
+// from there but the replies that it tracks itself.
+func (r *Router) resumesFromOutside(from, to party, f *facts, own acl.Outcome) bool {
 	back := f.reverse()
-	return r.mayOpen(to, from, &back).Outcome == acl.Allowed
+	return f.role == roleMidstream && from.isGateway() && own != acl.Allowed && r.mayOpen(to, from, &back).Outcome == acl.Allowed
 }
 
 // isAboutFlow reports whether an ICMP error from one party quotes a packet that

@@ -79,7 +79,7 @@ func (p *pipe) carry(from party, batch []packet.Packet) {
 		}
 		var largest int
 		item.packets, item.bytes, largest = h.Measure(data)
-		if !p.readFacts(&h, data, &f) {
+		if !p.readFacts(from, &h, data, &f) {
 			p.drop(&item, nil, dropFragment)
 			continue
 		}
@@ -104,18 +104,27 @@ func (p *pipe) carry(from party, batch []packet.Packet) {
 }
 
 // readFacts reports false for a later fragment whose first was not seen.
-func (p *pipe) readFacts(h *packet.Header, data packet.Packet, f *facts) bool {
+func (p *pipe) readFacts(from party, h *packet.Header, data packet.Packet, f *facts) bool {
 	if h.Fragment == packet.LaterFragment {
-		return p.fragments != nil && p.fragments.recall(h, f)
+		return p.fragmentsFor(from, h).recall(h, f)
 	}
 	f.read(h, data)
 	if h.Fragment == packet.FirstFragment {
-		if p.fragments == nil {
-			p.fragments = new(fragmentMemory)
-		}
-		p.fragments.remember(h.FragmentID, f)
+		p.fragmentsFor(from, h).remember(h.FragmentID, f)
 	}
 	return true
+}
+
+// fragmentsFor keeps the gateway's fragments apart by client, so that those for one cannot push out another's.
+func (p *pipe) fragmentsFor(from party, h *packet.Header) *fragmentMemory {
+	memory := &p.fragments
+	if to, _ := p.router.owners.Load().Lookup(h.Dst); from.isGateway() && to != nil {
+		memory = &to.fragments
+	}
+	if *memory == nil {
+		*memory = new(fragmentMemory)
+	}
+	return *memory
 }
 
 // forward takes a parcel through the shapers from a stage on, and then to its destination.

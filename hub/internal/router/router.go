@@ -72,6 +72,7 @@ type Router struct {
 
 	// mu is never taken for a packet. It also guards each client's ports.
 	mu      sync.RWMutex
+	serial  uint32
 	byID    map[string]*client
 	byKey   map[crypto.PublicKey]*client
 	byLabel map[string]*client

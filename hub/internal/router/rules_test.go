@@ -162,11 +162,54 @@ func TestConnectionsFromBeforeARestartResume(t *testing.T) {
 	alice.gets(tcp("198.51.100.7:443", "10.77.0.2:5000", packet.ACK), pass)
 	alice.gets(tcp("198.51.100.8:443", "10.77.0.2:5000", packet.ACK), dropUnsolicited)
 
-	// The hub's host speaks first, and still the flow counts as hers.
+	// The hub's host speaks first, and still her allow list decides.
 	alice.gets(tcp("10.77.0.1:443", "10.77.0.2:5000", packet.ACK), pass)
 	alice.sends(tcp("10.77.0.2:5000", "10.77.0.1:443", packet.ACK), w.outside, pass)
 	alice.change(allow("none"))
 	alice.sends(tcp("10.77.0.2:5000", "10.77.0.1:443", packet.ACK), w.outside, dropNotAllowed)
+}
+
+func TestAConnectionSeenUnderWayGivesNoRightToReply(t *testing.T) {
+	for _, port := range []string{"800", "40000"} {
+		w := newWorld(t)
+		alice, server := w.add("alice", nil), w.add("server", nil)
+		a, s := "10.77.0.2:"+port, "10.77.0.3:2049"
+		server.sends(tcp(s, a, packet.ACK), &alice.sink, pass)
+		alice.sends(tcp(a, s, packet.ACK), &server.sink, pass)
+		alice.sends(tcp(a, s, packet.SYN|packet.ACK), &server.sink, pass)
+		alice.change(allow("none"))
+		server.emit(tcp(s, a, packet.ACK))
+		alice.sends(tcp(a, s, packet.ACK), &server.sink, dropNotAllowed)
+	}
+}
+
+func TestNobodyPushesOutAnothersState(t *testing.T) {
+	w := newWorld(t)
+	alice, bob := w.add("alice", nil), w.add("bob", nil)
+	bob.discard = true
+	bob.sends(udp("10.77.0.3:5000", "198.51.100.7:53"), w.outside, pass)
+	for port := range 3 * flowsPerGeneration {
+		alice.emit(tcp("10.77.0.2:80", fmt.Sprint("10.77.0.3:", port+1), packet.ACK))
+	}
+	bob.gets(udp("198.51.100.7:53", "10.77.0.3:5000"), pass)
+
+	first, later := fragments(sized("10.77.0.1:1", "10.77.0.2:1", 200), 1)
+	alice.gets(first, pass)
+	for id := range uint16(100) {
+		other, _ := fragments(sized("10.77.0.1:1", "10.77.0.3:1", 200), id)
+		bob.gets(other, pass)
+	}
+	alice.gets(later, pass)
+}
+
+func TestAnAddressCarriesNoRightsToItsNextHolder(t *testing.T) {
+	w := newWorld(t)
+	alice, bob := w.add("alice", nil), w.add("bob", allow("none"))
+	alice.sends(udp("10.77.0.2:1", "10.77.0.3:2"), &bob.sink, pass)
+	bob.sends(udp("10.77.0.3:2", "10.77.0.2:1"), &alice.sink, pass)
+	w.Remove("id-bob")
+	w.next--
+	w.add("carol", allow("none")).sends(udp("10.77.0.3:2", "10.77.0.2:1"), &alice.sink, dropNotAllowed)
 }
 
 // fragments cuts a packet after the first 24 bytes of its transport part.
