@@ -19,21 +19,28 @@ func newDialer(config Config, override string, control socketControl) (*dialer, 
 	if err != nil {
 		return nil, err
 	}
-	build := nativeDial
+	var dial dialFunc
 	if kinds[0] == transport.WireGuard {
-		build = wireGuardDial
+		dial, err = wireGuardDial(config, control)
+	} else {
+		dial, err = nativeDial(config, kinds, control)
 	}
-	dial, err := build(config, control)
 	if err != nil {
 		return nil, err
 	}
 	return &dialer{kinds, dial}, nil
 }
 
-func nativeDial(config Config, control socketControl) (dialFunc, error) {
+func nativeDial(config Config, kinds []transport.Kind, control socketControl) (dialFunc, error) {
 	half, err := config.native()
 	if err != nil {
 		return nil, err
+	}
+	var proxy *transport.Proxy
+	if slices.Contains(kinds, transport.WebSocket) {
+		if proxy, err = transport.ProxyFromEnvironment(half.url); err != nil {
+			return nil, err
+		}
 	}
 	names := newHubNames(control)
 	return func(ctx context.Context, kind transport.Kind, claim func() error) (transport.Conn, error) {
@@ -42,7 +49,7 @@ func nativeDial(config Config, control socketControl) (dialFunc, error) {
 			dial = transport.DialQUIC
 		}
 		return dial(ctx, transport.DialConfig{
-			URL: half.url, QUICAddr: half.quicAddr,
+			URL: half.url, QUICAddr: half.quicAddr, Proxy: proxy,
 			HubKey: half.hubKey, PrivateKey: half.key, CertPin: half.certPin,
 			Keepalive: half.keepalive, Control: control, Resolve: names.resolve,
 			Confirm: func(context.Context, transport.Kind) error { return claim() },

@@ -31,9 +31,12 @@ type DialConfig struct {
 	CertPin string
 	// Keepalive is the longest that the client stays silent; 0 means 25 s.
 	Keepalive time.Duration
+	// Proxy, if set, carries WebSocket; QUIC ignores it. See [ProxyFromEnvironment].
+	// The proxy then resolves the hub's name, and is the connection's remote address.
+	Proxy *Proxy
 	// Control, if set, is called on each socket before it is used, as in [net.Dialer].
 	Control func(network, address string, c syscall.RawConn) error
-	// Resolve, if set, looks up the hub's name in place of the system's resolver.
+	// Resolve, if set, looks up the hub's or the proxy's name in place of the system's resolver.
 	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
 	// Confirm, if set, is called once the hub has admitted the client and before
 	// it attaches it. It may wait. An error abandons the attempt, which then has

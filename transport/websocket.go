@@ -1,10 +1,8 @@
 package transport
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -38,6 +36,12 @@ func (s *Server) Listener(tcp net.Listener, config *tls.Config) net.Listener {
 
 // ServeHTTP upgrades a GET request to a WebSocket session, which outlives the call.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	// The key is no hop-by-hop header, so it outlives a proxy that drops the upgrade.
+	if r.Header.Get("Sec-WebSocket-Key") != "" && !websocket.IsWebSocketUpgrade(r) {
+		w.Header().Set("Upgrade", "websocket")
+		http.Error(w, "a proxy stripped the WebSocket upgrade; make it pass on the Upgrade and Connection headers", http.StatusUpgradeRequired)
+		return
+	}
 	from, _ := netip.ParseAddrPort(r.RemoteAddr)
 	if s.config.RemoteAddr != nil {
 		from = s.config.RemoteAddr(r)
@@ -73,54 +77,6 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// DialWebSocket connects over WebSocket. A refusal wraps its [Reason]. The
-// context bounds only the dial, which takes at most 10 seconds.
-func DialWebSocket(ctx context.Context, config DialConfig) (Conn, error) {
-	return config.dial(ctx, config.openWebSocket)
-}
-
-func (config *DialConfig) openWebSocket(ctx context.Context) (carrier, error) {
-	address, err := config.hubAddress()
-	if err != nil {
-		return nil, err
-	}
-	var tcp net.Conn
-	var remote netip.AddrPort
-	err = config.tryAddresses(ctx, address, func(ctx context.Context, to netip.AddrPort) (err error) {
-		remote = to
-		tcp, err = (&net.Dialer{Control: config.Control, KeepAlive: -1}).DialContext(ctx, "tcp", to.String())
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	// gorilla heeds only the context's deadline while it waits for the upgrade.
-	defer context.AfterFunc(ctx, func() { tcp.Close() })()
-	host, _, _ := net.SplitHostPort(address)
-	dialer := websocket.Dialer{
-		NetDialContext:  func(context.Context, string, string) (net.Conn, error) { return tcpbatch.Wrap(tcp), nil },
-		TLSClientConfig: clientTLS(host, config.CertPin, "http/1.1"),
-		Subprotocols:    []string{protocolName},
-		ReadBufferSize:  webSocketBuffer,
-		WriteBufferSize: record.MaxFrame, // a client masks a copy
-	}
-	dialer.TLSClientConfig.DynamicRecordSizingDisabled = true
-	conn, response, err := dialer.DialContext(ctx, config.URL, nil)
-	if response != nil {
-		response.Body.Close()
-	}
-	if err == nil {
-		return newWebSocketCarrier(conn, remote), nil
-	}
-	tcp.Close()
-	if ctx.Err() != nil {
-		err = ctx.Err()
-	} else if response != nil {
-		err = fmt.Errorf("it answered HTTP %d; check the URL, and that any proxy passes WebSocket upgrades", response.StatusCode)
-	}
-	return nil, fmt.Errorf("open a WebSocket to %s: %w", address, err)
-}
-
 type webSocketCarrier struct {
 	conn   *websocket.Conn
 	tcp    net.Conn
@@ -129,12 +85,17 @@ type webSocketCarrier struct {
 }
 
 func newWebSocketCarrier(conn *websocket.Conn, remote netip.AddrPort) *webSocketCarrier {
-	c := &webSocketCarrier{conn: conn, tcp: conn.NetConn(), remote: remote}
-	if secured, ok := c.tcp.(*tls.Conn); ok {
-		c.tcp = secured.NetConn()
-	}
+	c := &webSocketCarrier{conn: conn, tcp: beneathTLS(conn.NetConn()), remote: remote}
 	c.batch, _ = c.tcp.(*tcpbatch.Conn)
 	return c
+}
+
+// beneathTLS returns the TCP connection under the hub's TLS and a proxy's.
+func beneathTLS(conn net.Conn) net.Conn {
+	if secured, ok := conn.(*tls.Conn); ok {
+		return beneathTLS(secured.NetConn())
+	}
+	return conn
 }
 
 func (c *webSocketCarrier) kind() Kind                 { return WebSocket }
