@@ -7,9 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"net/netip"
 	"os/user"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -30,6 +28,7 @@ const (
 // publicServer answers on the main listener. webSocket is nil if none is served.
 func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 	s := h.issuer.settings
+	proxies := newProxyWatch(s, h.log)
 	handler := func(w http.ResponseWriter, r *http.Request) {
 		// A proxy may pass the prefix on or strip it.
 		path := r.URL.Path
@@ -46,6 +45,7 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 		case path != "/" || webSocket == nil:
 			http.NotFound(w, r)
 		default:
+			proxies.inspect(r)
 			webSocket.ServeHTTP(w, r)
 		}
 	}
@@ -56,33 +56,6 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 		// Anyone on the internet can cause these lines.
 		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelDebug),
 	}
-}
-
-// clientAddr returns the nearest sender that is no trusted proxy. Whatever
-// stands left of it in X-Forwarded-For is that sender's own claim. A hop that
-// cannot be read gives an invalid address, which the transport refuses.
-func (s *settings) clientAddr(r *http.Request) netip.AddrPort {
-	sender := parseHop(r.RemoteAddr)
-	var hops []string
-	for _, line := range r.Header.Values("X-Forwarded-For") {
-		hops = append(hops, strings.Split(line, ",")...)
-	}
-	for _, hop := range slices.Backward(hops) {
-		if !slices.ContainsFunc(s.trustedProxies, func(proxy netip.Prefix) bool { return proxy.Contains(sender.Addr()) }) {
-			break
-		}
-		sender = parseHop(strings.TrimSpace(hop))
-	}
-	return sender
-}
-
-func parseHop(text string) netip.AddrPort {
-	hop, err := netip.ParseAddrPort(text)
-	if err != nil {
-		addr, _ := netip.ParseAddr(text)
-		hop = netip.AddrPortFrom(addr, 0)
-	}
-	return netip.AddrPortFrom(hop.Addr().Unmap().WithZone(""), hop.Port())
 }
 
 func (h *Hub) managementServer() *http.Server {
