@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+
+	"smartvpn/hub/internal/doctor"
 )
 
 // localEndpoint guesses the address by which clients find this host. A
@@ -54,10 +56,8 @@ func sourceToward(destination string) netip.Addr {
 
 // endpointWarning returns "" for a name or a public address.
 func endpointWarning(endpoint string) string {
-	addr, err := netip.ParseAddr(endpoint)
-	carrierNAT := netip.MustParsePrefix("100.64.0.0/10")
-	if err != nil || addr.IsGlobalUnicast() && !addr.IsPrivate() && !carrierNAT.Contains(addr) {
+	if !doctor.IsPrivate(endpoint) {
 		return ""
 	}
-	return fmt.Sprintf("the endpoint %s is a private address, which clients on the internet cannot reach; give the public name or address with hub serve --endpoint", addr)
+	return fmt.Sprintf("the endpoint %s is a private address, which clients on the internet cannot reach; give the public name or address with hub serve --endpoint", endpoint)
 }

@@ -9,6 +9,7 @@ import (
 
 type (
 	// Manager has the management methods of [Hub]. Package remote implements it too.
+	// It gains methods in any release: to wrap or fake it, embed a Manager.
 	Manager = api.Manager
 	// Client is a [registry.Entry] with its Status.
 	Client = api.Client
@@ -34,6 +35,22 @@ type (
 	Probe = api.Probe
 	// Decision says whether a flow is Allowed, with the Reason, Rule and Explanation.
 	Decision = api.Decision
+	// Diagnosis has the Findings of the doctor, and is OK if none is an error.
+	Diagnosis = api.Diagnosis
+	// Finding has a stable ID, a Severity, the Problem, its Fix and any Commands to run.
+	Finding = api.Finding
+	// Severity says how much a finding matters.
+	Severity = api.Severity
+)
+
+// The severities of a finding.
+const (
+	// SeverityError stops traffic.
+	SeverityError = api.SeverityError
+	// SeverityWarning may stop some, now or soon.
+	SeverityWarning = api.SeverityWarning
+	// SeverityUnknown marks a check that could not be made.
+	SeverityUnknown = api.SeverityUnknown
 )
 
 // The formats of ExportClientConfig.

@@ -61,6 +61,7 @@ func (a *app) rootCommand() *cobra.Command {
 		a.connectCommand(),
 		a.statusCommand(),
 		a.checkCommand(),
+		a.doctorCommand(),
 		a.keygenCommand(),
 		a.versionCommand(),
 	)

@@ -78,6 +78,11 @@ func (h *Hub) Status(ctx context.Context) (hub.Status, error) {
 	return call[hub.Status](ctx, h, http.MethodGet, "/status", nil)
 }
 
+// Doctor is [hub.Hub.Doctor], run by the hub on its own host.
+func (h *Hub) Doctor(ctx context.Context) (hub.Diagnosis, error) {
+	return call[hub.Diagnosis](ctx, h, http.MethodGet, "/doctor", nil)
+}
+
 // Check is [hub.Hub.Check].
 func (h *Hub) Check(ctx context.Context, name string, probe hub.Probe) (hub.Decision, error) {
 	query := url.Values{"target": {probe.Target}, "from": {probe.From}}

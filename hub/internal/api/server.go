@@ -83,6 +83,8 @@ func New(m Manager) http.Handler {
 		func(ctx context.Context, _ *struct{}) (Keypair, error) { return m.GenerateClientKeypair(ctx) })
 	route(api, "getStatus", "GET /status", "Describe the hub", http.StatusOK,
 		func(ctx context.Context, _ *struct{}) (Status, error) { return m.Status(ctx) })
+	route(api, "doctor", "GET /doctor", "Say what on the host would stop traffic", http.StatusOK,
+		func(ctx context.Context, _ *struct{}) (Diagnosis, error) { return m.Doctor(ctx) })
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Answers hold private keys and users' text.
 		w.Header().Set("Cache-Control", "no-store")

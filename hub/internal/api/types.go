@@ -14,6 +14,8 @@ import (
 
 // Manager is the management of a hub. Names match in any letter case. A change
 // that returns nil is on disk and in force; a refused one changed nothing.
+//
+// It gains methods in any release, so an outside type should embed a Manager.
 type Manager interface {
 	// CreateClient registers a client and makes each key pair whose public key
 	// the change does not name. The bundle has the only copy of the private keys.
@@ -35,6 +37,8 @@ type Manager interface {
 	Status(ctx context.Context) (Status, error)
 	// Check says whether a client could open a flow, and which rule decides.
 	Check(ctx context.Context, name string, probe Probe) (Decision, error)
+	// Doctor says what on the host would stop traffic, and the fix.
+	Doctor(ctx context.Context) (Diagnosis, error)
 	Close() error
 }
 

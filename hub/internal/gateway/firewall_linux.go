@@ -30,7 +30,7 @@ func (h *host) install() error {
 	}
 	var (
 		index    = binaryutil.NativeEndian.PutUint32(uint32(h.tun.Index()))
-		group    = binaryutil.NativeEndian.PutUint32(gatewayGroup)
+		group    = binaryutil.NativeEndian.PutUint32(DeviceGroup)
 		fromTUN  = meta(expr.MetaKeyIIF, expr.CmpOpEq, index...)
 		toTUN    = meta(expr.MetaKeyOIF, expr.CmpOpEq, index...)
 		notToTUN = meta(expr.MetaKeyOIF, expr.CmpOpNeq, index...)

@@ -19,8 +19,8 @@ import (
 
 const (
 	tablePrefix = "smartvpn_hub_"
-	// gatewayGroup is the device group of every running hub's TUN.
-	gatewayGroup  = 0x687562
+	// DeviceGroup is the device group of every running hub's TUN.
+	DeviceGroup   = 0x687562
 	repairEvery   = time.Second
 	settingsTable = "smartvpn_saved_hub"
 )
@@ -69,7 +69,7 @@ func openHost(cfg Config, tun *hostnet.TUN) (*host, error) {
 // open records, then closes the firewall, and only then turns forwarding on,
 // so that the host is safe wherever the process dies.
 func (h *host) open() error {
-	if err := h.tun.SetGroup(gatewayGroup); err != nil {
+	if err := h.tun.SetGroup(DeviceGroup); err != nil {
 		return err
 	}
 	links, err := h.tun.Links()
@@ -163,4 +163,4 @@ func (h *host) dropDeadTables(links []netlink.Link) error {
 	return h.settings.NFT.Flush()
 }
 
-func isGateway(link netlink.Link) bool { return link.Attrs().Group == gatewayGroup }
+func isGateway(link netlink.Link) bool { return link.Attrs().Group == DeviceGroup }
