@@ -93,6 +93,7 @@ func (c *nativeConn) Send(batch []Packet) error {
 	if c.session.hasEnded() {
 		return c.session.err
 	}
+	c.session.path.noteSent()
 	for _, p := range batch {
 		if !record.Write(&c.out, p) {
 			break

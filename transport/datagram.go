@@ -64,6 +64,9 @@ func (d *datagramLane) sendPackets(records []byte) error {
 			size = d.pathLimit()
 		}
 	}
+	if len(records) >= bigDatagram {
+		d.session.path.sentBig.raise()
+	}
 	d.session.spoke.Store(true)
 	return d.splitter.Split(records, size)
 }
@@ -80,7 +83,31 @@ func (d *datagramLane) emit(frame *record.Frame) error {
 	return err
 }
 
+// sendPing sends a Ping or a Pong. Padding makes it test the size that packets
+// fall back to; only the hub's Ping is small, since it reports that big ones fail.
+func (d *datagramLane) sendPing(kind record.Type) error {
+	d.session.sendMu.Lock()
+	defer d.session.sendMu.Unlock()
+	frame := record.Get()
+	defer frame.Release()
+	frame.Reset(baseDatagram)
+	if frame.Add(kind, 0); kind == record.Pong || d.session.keys.client {
+		frame.Pad()
+	}
+	return d.emit(frame)
+}
+
 func (d *datagramLane) sendSignals(o outbox) error {
+	if o.ping {
+		if err := d.sendPing(record.Ping); err != nil {
+			return err
+		}
+	}
+	if o.pong {
+		if err := d.sendPing(record.Pong); err != nil {
+			return err
+		}
+	}
 	if !o.keepalive && !o.probe && !o.probeAnswer {
 		return nil
 	}
@@ -106,7 +133,9 @@ func (d *datagramLane) sendSignals(o outbox) error {
 
 func (d *datagramLane) tick() {
 	if d.sentLarge.Swap(false) {
-		d.unanswered.Add(1)
+		if d.unanswered.Add(1) > 1 && !d.session.keys.client {
+			d.session.ping()
+		}
 		d.session.post(func(o *outbox) { o.probe = true })
 	}
 	if d.joinMu.TryLock() { // the clocks must not wait for a slow receiver
@@ -158,6 +187,10 @@ func (d *datagramLane) read(datagram []byte) (authentic bool) {
 	if err != nil {
 		return false
 	}
+	path, client, big := d.session.path, d.session.keys.client, len(datagram) >= bigDatagram
+	if path.heard.raise(); big {
+		path.heardBig.raise()
+	}
 	for kind, body, rest, ok := record.Next(records); ok; kind, body, rest, ok = record.Next(rest) {
 		var p Packet
 		var whole bool
@@ -170,6 +203,17 @@ func (d *datagramLane) read(datagram []byte) (authentic bool) {
 			d.session.post(func(o *outbox) { o.probeAnswer = true })
 		case record.ProbeAnswer:
 			d.unanswered.Store(0)
+		case record.Ping:
+			if client {
+				path.doubt()
+			} else {
+				d.session.post(func(o *outbox) { o.pong = true })
+			}
+		case record.Pong:
+			path.pong.raise()
+		}
+		if big && (kind == record.Packet || kind == record.Fragment) {
+			d.session.heardBulk.raise()
 		}
 		if !whole {
 			continue

@@ -87,8 +87,17 @@ func (s *Server) ListenQUIC(address string, config *tls.Config, resetKey [32]byt
 		return netip.AddrPort{}, errors.Join(err, closeSocket())
 	}
 	s.sockets = append(s.sockets, closeSocket)
+	s.caller.CompareAndSwap(nil, socket)
 	s.work.Go(func() { s.acceptQUIC(listener) })
 	return conn.LocalAddr(), nil
+}
+
+// Call sends one small datagram from the first QUIC socket. A client there tests
+// its session at once, and so learns that the hub has restarted.
+func (s *Server) Call(client netip.AddrPort) {
+	if socket := s.caller.Load(); socket != nil {
+		socket.Call(client)
+	}
 }
 
 // admitQUIC runs before any TLS work. Its context ends with the connection.
@@ -165,7 +174,7 @@ func (config *DialConfig) openQUICTo(ctx context.Context, host string, to netip.
 	}
 	socket := quicsock.New(conn, nil)
 	endpoint := &quic.Transport{Conn: socket, ConnectionIDLength: quicsock.IDLength}
-	c := &quicCarrier{closeSocket: func() {
+	c := &quicCarrier{socket: socket, closeSocket: func() {
 		endpoint.Close()
 		conn.Close()
 	}}
@@ -184,9 +193,11 @@ func (config *DialConfig) openQUICTo(ctx context.Context, host string, to netip.
 
 // quicCarrier is a connection's one stream, with a length before each message.
 type quicCarrier struct {
-	conn        *quic.Conn
-	stream      *quic.Stream
-	closeSocket func() // nil on the hub
+	conn   *quic.Conn
+	stream *quic.Stream
+	// These are nil on the hub.
+	socket      *quicsock.Socket
+	closeSocket func()
 }
 
 func (c *quicCarrier) kind() Kind                 { return QUIC }

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -41,6 +42,7 @@ type Server struct {
 	slots    handshakeSlots
 	budget   record.Budget
 	logLimit *rate.Limiter
+	caller   atomic.Pointer[quicsock.Socket]
 
 	ctx    context.Context
 	cancel context.CancelFunc

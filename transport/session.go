@@ -41,7 +41,11 @@ type session struct {
 	queue     *record.Queue // nil on a client, which sends directly
 
 	keepalive, peerKeepalive time.Duration
-	heard, spoke             atomic.Bool // since the last tick
+	heard, spoke             atomic.Bool  // since the last tick
+	path                     *pathMonitor // on the hub it only holds flags
+	// heardBulk makes the hub send a Pong unasked, since a client's Ping may be
+	// queued behind its upload.
+	heardBulk flag
 
 	receiveMu sync.Mutex
 	deliver   func([]Packet)
@@ -67,7 +71,11 @@ func newSession(c carrier, keys *keyring, own, peer time.Duration) *session {
 		keepalive: agreedKeepalive(own, peer), peerKeepalive: agreedKeepalive(peer, own),
 		wake: make(chan struct{}, 1), ended: make(chan struct{}), closed: make(chan struct{}),
 	}
+	s.path = newPathMonitor()
 	if q, ok := c.(*quicCarrier); ok {
+		if q.socket != nil {
+			q.socket.OnCall(s.path.suspect)
+		}
 		s.datagrams = newDatagramLane(s, q.conn)
 	}
 	return s
@@ -124,6 +132,9 @@ func (s *session) run(onEnd func()) {
 	if s.datagrams != nil {
 		group.Go(s.datagrams.readLoop)
 	}
+	if s.keys.client {
+		group.Go(func() { s.path.run(s, s.ended) })
+	}
 	s.watch()
 	onEnd()
 	if s.tell {
@@ -161,6 +172,9 @@ func (s *session) watch() {
 		}
 		if quiet >= s.keepalive {
 			s.post(func(o *outbox) { o.keepalive = true })
+		}
+		if s.heardBulk.take() && !s.keys.client {
+			s.post(func(o *outbox) { o.pong = true })
 		}
 		if request, err := s.keys.tick(); err != nil {
 			s.end(ReasonProtocol, fmt.Errorf("%w: %w", ReasonProtocol, err), true)

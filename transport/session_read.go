@@ -46,6 +46,9 @@ func (r *streamReader) readFrame(message []byte) error {
 		return err
 	}
 	r.heard.Store(true)
+	if r.datagrams == nil {
+		r.path.pong.raise() // on one ordered stream any frame is as good
+	}
 	if rekeyed && !r.keys.client {
 		r.postRecord(record.Confirm, nil)
 	}
@@ -60,6 +63,7 @@ func (r *streamReader) readFrame(message []byte) error {
 				r.batch = r.handOver(r.batch)
 			}
 			r.batch = append(r.batch, p)
+			r.heardBulk.raise()
 		}
 		records = rest
 	}
@@ -84,6 +88,8 @@ func (r *streamReader) readControl(kind record.Type, body []byte) error {
 		r.goodbye = parseReason(string(body))
 	case kind == record.Disconnect:
 		r.goodbye = ReasonClosed // a client has no say in what the hub records
+	case kind == record.Ping && !client && r.datagrams == nil:
+		r.post(func(o *outbox) { o.pong = true })
 	case kind == record.RekeyRequest && !client:
 		answer, err := r.keys.answer(body)
 		if err != nil {

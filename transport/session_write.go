@@ -12,6 +12,7 @@ type outbox struct {
 	records                       []controlRecord
 	grant                         *Grant // only the newest matters
 	keepalive, probe, probeAnswer bool
+	ping, pong                    bool
 }
 
 type controlRecord struct {
@@ -101,6 +102,10 @@ func (s *session) sendOutbox() error {
 	switch {
 	case s.datagrams != nil:
 		return s.datagrams.sendSignals(o)
+	case o.ping:
+		return s.sendRecord(record.Ping, nil)
+	case o.pong:
+		return s.sendRecord(record.Pong, nil)
 	case o.keepalive:
 		return s.sendRecord(record.Padding, nil)
 	}

@@ -19,11 +19,16 @@ import (
 // packets does it gather into one GSO send.
 const IDLength = 17
 
+// call is what a hub that has started sends to the clients it had. Its first byte
+// tells QUIC that it is none of its own.
+const call = "\x00smartvpn.1 call"
+
 // Socket is a [github.com/quic-go/quic-go.OOBCapablePacketConn].
 type Socket struct {
 	*udp.Conn
 	guard    *Guard
 	tolerant atomic.Bool
+	called   atomic.Pointer[func()]
 
 	unread    []udp.Datagram
 	addresses [64]*net.UDPAddr // recent senders, to spare an allocation a packet
@@ -40,9 +45,31 @@ func (s *Socket) fill() (err error) {
 	for len(s.unread) == 0 && err == nil {
 		if s.unread, err = s.Read(); s.guard != nil {
 			s.guard.screen(s.unread)
+		} else {
+			s.findCalls()
 		}
 	}
 	return err
+}
+
+// Call sends a call. Its loss is for the caller to allow for.
+func (s *Socket) Call(to netip.AddrPort) {
+	_, _ = s.WriteTo([]byte(call), net.UDPAddrFromAddrPort(to))
+}
+
+// OnCall names a function, which must not block, for each call that arrives.
+// Anybody can send one.
+func (s *Socket) OnCall(called func()) { s.called.Store(&called) }
+
+func (s *Socket) findCalls() {
+	for _, d := range s.unread {
+		if string(d.Data) != call {
+			continue
+		}
+		if called := s.called.Load(); called != nil {
+			(*called)()
+		}
+	}
 }
 
 func (s *Socket) address(from netip.AddrPort) *net.UDPAddr {

@@ -26,6 +26,8 @@ const (
 	RekeyAnswer
 	Probe
 	ProbeAnswer
+	Ping
+	Pong
 )
 
 // The sizes of a frame and its parts.

@@ -7,6 +7,8 @@ package tcpbatch
 import (
 	"net"
 	"sync"
+	"sync/atomic"
+	"syscall"
 )
 
 const bufferSize = 256 << 10
@@ -20,6 +22,8 @@ type Conn struct {
 	net.Conn
 	socket *rawSocket // nil on other systems than Linux
 
+	progressed atomic.Bool
+
 	readMu  sync.Mutex
 	arrived *buffer
 	unread  []byte
@@ -32,9 +36,16 @@ type Conn struct {
 // Wrap takes over conn.
 func Wrap(conn net.Conn) *Conn { return &Conn{Conn: conn, socket: newRawSocket(conn)} }
 
+// Progressed reports whether any bytes have arrived since it was last called.
+func (c *Conn) Progressed() bool { return c.progressed.Swap(false) }
+
 func (c *Conn) Read(p []byte) (int, error) {
 	if c.socket == nil || len(p) == 0 {
-		return c.Conn.Read(p)
+		n, err := c.Conn.Read(p)
+		if n > 0 {
+			c.progressed.Store(true)
+		}
+		return n, err
 	}
 	c.readMu.Lock()
 	defer c.readMu.Unlock()
@@ -44,6 +55,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 			return 0, err
 		}
 		c.arrived, c.unread = arrived, arrived[:n]
+		c.progressed.Store(true)
 	}
 	n := copy(p, c.unread)
 	if c.unread = c.unread[n:]; len(c.unread) == 0 {
@@ -110,6 +122,11 @@ type Listener struct{ net.Listener }
 
 // Accept returns a [*Conn].
 func (l Listener) Accept() (net.Conn, error) {
+	if socket, ok := l.Listener.(syscall.Conn); ok {
+		if raw, err := socket.SyscallConn(); err == nil {
+			LimitSegments(raw)
+		}
+	}
 	conn, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
