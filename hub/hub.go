@@ -41,6 +41,7 @@ type Hub struct {
 	gateway   gateway.Gateway
 	wireGuard *transport.WireGuardServer
 	waker     *waker
+	native    *transport.Server
 
 	// changeMu makes a change, its checks and its answer one step.
 	changeMu sync.Mutex

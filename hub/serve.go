@@ -55,6 +55,7 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	door.open = true
 
 	h.background(h.keepUsage)
+	h.background(h.callQUICClients)
 	if h.wireGuard != nil {
 		h.waker = &waker{more: make(chan struct{}, 1)}
 		h.waker.add(h.roster.ids(func(entry registry.Entry) bool { return entry.Enabled })...)
@@ -95,6 +96,7 @@ func (h *Hub) listenNative(plan *plan, handler transport.Handler) (public net.Li
 		return nil, nil, err
 	}
 	h.onClose(native.Close)
+	h.native = native
 
 	tcp, err := net.Listen("tcp", s.listen.String())
 	if err != nil {

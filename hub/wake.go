@@ -7,10 +7,51 @@ import (
 	"time"
 
 	"smartvpn/crypto"
+	"smartvpn/registry"
 )
 
 // wakeInterval keeps the answers to a start's calls from arriving as a flood.
 const wakeInterval = 2 * time.Millisecond
+
+const (
+	// callBatch QUIC clients are called in each wakeInterval.
+	callBatch = 5
+	// A call may be lost, so those that stay away get a few.
+	callRounds  = 3
+	callSpacing = time.Second
+)
+
+// callQUICClients tells the QUIC clients of the last run to test their sessions.
+// An idle one would otherwise not notice a crash before its next keepalive.
+func (h *Hub) callQUICClients(ctx context.Context) {
+	ids := h.roster.ids(func(entry registry.Entry) bool { return entry.Enabled })
+	for range callRounds {
+		var called []string
+		for _, id := range ids {
+			status := h.router.Status(id)
+			if status.Online || !status.QUICEndpoint.IsValid() {
+				continue
+			}
+			h.native.Call(status.QUICEndpoint)
+			if called = append(called, id); len(called)%callBatch == 0 && !pause(ctx, wakeInterval) {
+				return
+			}
+		}
+		if ids = called; len(ids) == 0 || !pause(ctx, callSpacing) {
+			return
+		}
+	}
+}
+
+// pause reports false if ctx ends first.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
 
 // waker holds the clients to call at their last WireGuard endpoint. A stock app
 // would otherwise take up to minutes to notice that it has no session.
@@ -56,10 +97,8 @@ func (h *Hub) keepWaking(ctx context.Context) {
 				continue
 			}
 			h.wake(member.entry.WGPublicKey, status.WGEndpoint)
-			select {
-			case <-ctx.Done():
+			if !pause(ctx, wakeInterval) {
 				return
-			case <-time.After(wakeInterval):
 			}
 		}
 	}

@@ -17,6 +17,8 @@ type Usage struct {
 	LastSeen        time.Time      `json:"lastSeen,omitzero"`
 	LastTransport   string         `json:"lastTransport,omitempty"`
 	WGEndpoint      netip.AddrPort `json:"wgEndpoint,omitzero"`
+	// QUICEndpoint is set while the client may believe that it has a QUIC session.
+	QUICEndpoint netip.AddrPort `json:"quicEndpoint,omitzero"`
 }
 
 // Usage returns the saved usage by [Entry.ID].

@@ -22,6 +22,8 @@ type port struct {
 	// admitted and from remember the last connect-from check that passed.
 	admitted *state
 	from     netip.AddrPort
+	// endpoint is what this port last stored as the client's QUIC endpoint.
+	endpoint *netip.AddrPort
 }
 
 // Admit implements [transport.Handler].
@@ -73,8 +75,8 @@ func (r *Router) attach(p *port) error {
 	}
 	*slot = p
 	r.online[c] = struct{}{}
+	p.noteEndpoint(from)
 	if kind == transport.WireGuard {
-		c.wgEndpoint.Store(&from)
 		// An idle WireGuard app shakes hands by itself, which says nothing of where its user is.
 		c.egress.CompareAndSwap(nil, p)
 	} else {
@@ -162,6 +164,9 @@ func (p *port) Detach(reason transport.Reason) {
 	r.mu.Lock()
 	r.unplug(p)
 	r.mu.Unlock()
+	if reason != transport.ReasonShutdown { // whose goodbye may have been lost
+		p.client.quicEndpoint.CompareAndSwap(p.endpoint, nil)
+	}
 	r.cfg.Logger.Info("client disconnected", "client", p.client.state.Load().name, "transport", p.link.Kind(), "reason", string(reason))
 }
 
@@ -202,10 +207,27 @@ func (p *port) receive(from netip.AddrPort, batch []transport.Packet) bool {
 
 func (p *port) moveTo(from netip.AddrPort) {
 	p.from = from
-	if p.link.Kind() == transport.WireGuard {
-		p.client.wgEndpoint.Store(&from)
-	}
+	p.noteEndpoint(from)
 	p.client.noteSession(p.link.Kind(), from)
+}
+
+// noteEndpoint remembers where to call the client after a restart.
+func (p *port) noteEndpoint(from netip.AddrPort) {
+	switch c := p.client; p.link.Kind() {
+	case transport.WireGuard:
+		if old := c.wgEndpoint.Load(); old == nil || *old != from {
+			c.wgEndpoint.Store(&from)
+			p.router.moved.Store(true)
+		}
+	case transport.QUIC:
+		if p.endpoint == nil || *p.endpoint != from {
+			p.endpoint = &from
+			c.quicEndpoint.Store(&from)
+			p.router.moved.Store(true)
+		}
+	default:
+		c.quicEndpoint.Store(nil)
+	}
 }
 
 // takeEgress needs r.mu, lest it put back a port that is being unplugged. It

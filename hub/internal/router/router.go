@@ -69,6 +69,8 @@ type Router struct {
 	// grantMu keeps an older grant from overtaking a newer one.
 	grantMu sync.Mutex
 	usageMu sync.Mutex
+	// moved says that an endpoint is new since usage was last saved.
+	moved atomic.Bool
 
 	// mu is never taken for a packet. It also guards each client's ports.
 	mu      sync.RWMutex

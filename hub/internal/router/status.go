@@ -15,8 +15,9 @@ type counters struct {
 	droppedBytes   atomic.Uint64
 	drops          [dropKinds]atomic.Uint64
 	// lastSeen is in Unix seconds.
-	lastSeen atomic.Int64
-	session  atomic.Pointer[session]
+	lastSeen     atomic.Int64
+	session      atomic.Pointer[session]
+	quicEndpoint atomic.Pointer[netip.AddrPort]
 	// flushed is what FlushUsage last saved. It is guarded by Router.usageMu.
 	flushed usageMark
 }
@@ -28,9 +29,9 @@ type session struct {
 }
 
 type usageMark struct {
-	bytes    uint64
-	lastSeen int64
-	endpoint *netip.AddrPort
+	bytes                    uint64
+	lastSeen                 int64
+	wgEndpoint, quicEndpoint *netip.AddrPort
 }
 
 func (c *counters) noteDrop(why drop, packets, bytes int) {
@@ -102,11 +103,14 @@ func (c *client) usage() registry.Usage {
 	if endpoint := c.wgEndpoint.Load(); endpoint != nil {
 		usage.WGEndpoint = *endpoint
 	}
+	if endpoint := c.quicEndpoint.Load(); endpoint != nil {
+		usage.QUICEndpoint = *endpoint
+	}
 	return usage
 }
 
 func (c *client) usageMark() usageMark {
-	return usageMark{c.sent.Load() + c.received.Load(), c.lastSeen.Load(), c.wgEndpoint.Load()}
+	return usageMark{c.sent.Load() + c.received.Load(), c.lastSeen.Load(), c.wgEndpoint.Load(), c.quicEndpoint.Load()}
 }
 
 // RestoreUsage gives a loaded client its stored usage, before traffic flows.
@@ -124,10 +128,16 @@ func (r *Router) RestoreUsage(id string, usage registry.Usage) {
 	if endpoint := usage.WGEndpoint; endpoint.IsValid() {
 		c.wgEndpoint.Store(&endpoint)
 	}
+	if endpoint := usage.QUICEndpoint; endpoint.IsValid() {
+		c.quicEndpoint.Store(&endpoint)
+	}
 	r.usageMu.Lock()
 	defer r.usageMu.Unlock()
 	c.flushed = c.usageMark()
 }
+
+// TakeMoved reports whether a client has got a new endpoint since the last call.
+func (r *Router) TakeMoved() bool { return r.moved.Swap(false) }
 
 // FlushUsage hands save the usage that changed since it last succeeded, by client ID.
 func (r *Router) FlushUsage(save func(map[string]registry.Usage) error) error {
