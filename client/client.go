@@ -28,6 +28,8 @@ type Client struct {
 	done     chan struct{}
 	closeErr error // From the device; set before done is closed.
 
+	updateMu sync.Mutex // Keeps the calls of onChange in order.
+
 	mu      sync.Mutex
 	status  Status
 	changed chan struct{} // Closed and replaced with each new status.
@@ -118,26 +120,24 @@ func (c *Client) sendPackets() error {
 
 func (c *Client) stayConnected(ctx context.Context) error {
 	state, pace := Connecting, newBackoff()
+	var upgrade upgradePace
 	for {
-		conn, err := c.dialer.connect(ctx, pace, func(err error) bool {
-			if isFinal(err) || state == Connecting && isRefusal(err) {
-				return false
-			}
-			// Attempts differ in details such as the local port; only a new cause is news.
-			if before := c.Status().Err; before == nil || rootCause(before) != rootCause(err) {
-				c.down(state, err)
-			}
-			return true
-		})
+		conn, err := c.dialer.connect(ctx, pace, func(err error) bool { return c.keepTrying(state, err) })
 		if err != nil {
 			return err
 		}
-		began := time.Now()
-		if err = c.serve(ctx, conn); ctx.Err() != nil || isFinal(err) {
-			return err
+		for conn != nil {
+			began, preferred := time.Now(), conn.Kind() == c.dialer.kinds[0]
+			conn, err = c.serve(ctx, conn, &upgrade)
+			if time.Since(began) >= stableSession {
+				pace = newBackoff()
+			}
+			if preferred && time.Since(began) >= provenSession {
+				upgrade.reset()
+			}
 		}
-		if time.Since(began) >= stableSession {
-			pace = newBackoff()
+		if ctx.Err() != nil || isFinal(err) {
+			return err
 		}
 		state = Reconnecting
 		c.down(state, err)
@@ -149,36 +149,16 @@ func (c *Client) stayConnected(ctx context.Context) error {
 	}
 }
 
-// serve carries packets until the connection ends.
-func (c *Client) serve(ctx context.Context, conn transport.Conn) error {
-	ended := make(chan struct{})
-	var closer sync.WaitGroup
-	closer.Go(func() {
-		select {
-		case <-ctx.Done():
-		case <-ended:
-		}
-		c.current.Store(nil)
-		_ = conn.Close() // The goodbye is a courtesy.
-	})
-	defer closer.Wait()
-	defer close(ended)
-
-	apply := func(grant transport.Grant) {
-		if err := c.device.Configure(grant); err != nil {
-			// With routes missing, traffic meant for the tunnel would go outside it.
-			c.stop(fmt.Errorf("configuring %s: %w", c.device.Name(), err))
-			return
-		}
-		c.current.Store(&conn)
-		c.update(func(s *Status) {
-			s.State, s.Transport, s.RemoteAddr, s.Grant, s.Err = Up, conn.Kind(), conn.RemoteAddr(), grant, nil
-		})
+// keepTrying judges a failed attempt, and reports it if it is news.
+func (c *Client) keepTrying(state State, err error) bool {
+	if isFinal(err) || state == Connecting && isRefusal(err) {
+		return false
 	}
-	apply(conn.Grant())
-	// A packet that the host refuses is that packet's loss, not the tunnel's.
-	err := conn.Run(func(batch []transport.Packet) { _ = c.device.Write(batch) }, apply)
-	return cmp.Or(err, error(transport.ReasonClosed))
+	// Attempts differ in details such as the local port; only a new cause is news.
+	if before := c.Status().Err; before == nil || rootCause(before) != rootCause(err) {
+		c.down(state, err)
+	}
+	return true
 }
 
 func (c *Client) down(state State, err error) {
@@ -186,6 +166,8 @@ func (c *Client) down(state State, err error) {
 }
 
 func (c *Client) update(change func(*Status)) {
+	c.updateMu.Lock()
+	defer c.updateMu.Unlock()
 	c.mu.Lock()
 	change(&c.status)
 	status := c.status

@@ -80,7 +80,7 @@ func TestOnlyTheWinnerOfARaceAttaches(t *testing.T) {
 				return newIdleConn(kind), nil
 			}, nil)
 			defer c.Close()
-			time.Sleep(time.Minute)
+			time.Sleep(firstUpgrade) // up to, but without, the next try of QUIC
 			if got := c.Status().Transport; got != test.want || attached.Load() != 1 {
 				t.Errorf("%s: on %q after %d sessions", test.name, got, attached.Load())
 			}

@@ -3,6 +3,7 @@ package client
 import (
 	"errors"
 	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"smartvpn/transport"
@@ -17,7 +18,26 @@ const (
 	slowDelay = 4 * time.Second
 	// A session shorter than this does not reset the backoff.
 	stableSession = 5 * time.Second
+
+	// A client on its second choice tries the first again after this, and then ever more rarely.
+	firstUpgrade        = 10 * time.Second
+	maxUpgradeDoublings = 5
+	// provenSession is how long the first choice must last for that to start over.
+	provenSession = time.Minute
 )
+
+// upgradePace spaces the tries of the preferred transport. Those that succeed
+// count too, so a path that fails only in use is not flapped back to.
+type upgradePace struct{ tries atomic.Int32 }
+
+func (p *upgradePace) delay() time.Duration {
+	return firstUpgrade << min(p.tries.Load(), maxUpgradeDoublings)
+}
+
+func (p *upgradePace) tried() { p.tries.Add(1) }
+
+// reset reports whether it has shortened the delay.
+func (p *upgradePace) reset() bool { return p.tries.Swap(0) > 0 }
 
 // backoff paces the attempts of one outage.
 type backoff struct {

@@ -16,7 +16,7 @@ const (
 	// Connecting lasts until the first connection.
 	Connecting State = "connecting"
 	Up         State = "up"
-	// Reconnecting keeps the device and its routes, and drops what is sent.
+	// Reconnecting keeps the device and its routes, and what is sent may be lost.
 	Reconnecting State = "reconnecting"
 	Stopped      State = "stopped"
 )
