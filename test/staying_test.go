@@ -50,19 +50,39 @@ func TestConnectionsSurviveAChangeOfAddress(t *testing.T) {
 	})
 }
 
-func TestConnectionsSurviveAHubRestart(t *testing.T) {
+func TestConnectionsSurviveAKilledHub(t *testing.T) {
 	t.Parallel()
 	eachTransport(t, func(t *testing.T, via transport) {
-		eachWayToStop(t, func(t *testing.T, stop func(*site)) {
-			s := newSite(t, siteOptions{})
-			_, wantFlowing := s.busyDevice(t, via)
-			stop(s)
-			time.Sleep(time.Second) // both ends send meanwhile
-			s.serve(t)
-			began := time.Now()
-			wantFlowing()
-			t.Logf("flowing after %.2f s", time.Since(began).Seconds())
-		})
+		s := newSite(t, siteOptions{})
+		_, wantFlowing := s.busyDevice(t, via)
+		time.Sleep(endpointSaved)
+		s.server.Kill()
+		time.Sleep(time.Second) // both ends send meanwhile
+		s.serve(t)
+		began := time.Now()
+		wantFlowing()
+		t.Logf("flowing after %.2f s", time.Since(began).Seconds())
+	})
+}
+
+// A hub that stops cleanly takes its NAT rules with it, and its host then resets a
+// connection whose LAN end sends. So that end only receives until the hub is back.
+func TestConnectionsSurviveACleanRestart(t *testing.T) {
+	t.Parallel()
+	eachTransport(t, func(t *testing.T, via transport) {
+		s := newSite(t, siteOptions{})
+		d, peer := s.join(t, via), s.join(t, via.other())
+		toLAN := d.dial(t, s.printer, printerIP)
+		toLAN.wantTransfer(t, 1000)
+		toPeer := d.dial(t, peer.machine, peer.ip).startStream(t)
+		time.Sleep(time.Second) // for the last acknowledgements
+		s.server.Stop(t)
+		sent := make(chan error, 1)
+		go func() { sent <- transfer(toLAN.near, toLAN.far, 1000) }()
+		s.serve(t)
+		check(t, <-sent)
+		toLAN.wantTransfer(t, 100_000)
+		toPeer.wantFlowing(t)
 	})
 }
 
