@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -8,8 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
 	"github.com/vishvananda/netlink"
 
+	"smartvpn/internal/hostnet"
 	"smartvpn/test/lab"
 	"smartvpn/transport"
 )
@@ -64,5 +67,43 @@ func TestTUNCarriesAFlowAcrossARestartAndCleansUp(t *testing.T) {
 	}
 	if after := hostNetwork(); after != before {
 		t.Errorf("before: %s\nafter: %s", before, after)
+	}
+}
+
+func TestOnlyAddressesAndDomainsComeFromTheHubsDNSList(t *testing.T) {
+	servers, domains := splitDNS([]string{
+		"10.77.0.1", "corp.test", "fd00::1", "fe80::1%a\nnameserver 10.0.0.1", "0.0.0.0", "a.test\noptions debug", "--help", "~.", "",
+	})
+	if got := fmt.Sprint(servers, domains); got != "[10.77.0.1 fd00::1] [corp.test]" {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestHubNameIsAskedOfTheNextServerWhenOneIsSilent(t *testing.T) {
+	if !lab.Isolate(t) {
+		return
+	}
+	self := lab.Self(t)
+	self.WriteFile(t, "/etc/resolv.conf", "nameserver 127.0.0.2\nnameserver 127.0.0.3\noptions timeout:30\n")
+	self.ListenPacket(t, "udp4", "127.0.0.2:53")
+	answering := self.ListenPacket(t, "udp4", "127.0.0.3:53")
+	go func() {
+		for buf := make([]byte, dns.MaxMsgSize); ; {
+			n, from, err := answering.ReadFrom(buf)
+			request := new(dns.Msg)
+			if err != nil || request.Unpack(buf[:n]) != nil {
+				return
+			}
+			reply := new(dns.Msg).SetReply(request)
+			if reply.RecursionAvailable = true; request.Question[0].Qtype == dns.TypeA {
+				reply.Answer = []dns.RR{must(dns.NewRR("vpn.test. A 192.0.2.1"))}
+			}
+			_, _ = answering.WriteTo(must(reply.Pack()), from)
+		}
+	}()
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	if found, err := newHubNames(hostnet.MarkSocket).resolve(ctx, "vpn.test"); fmt.Sprint(found) != "[192.0.2.1]" || ctx.Err() != nil {
+		t.Errorf("got %v, %v, with the deadline at %v", found, err, ctx.Err())
 	}
 }

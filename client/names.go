@@ -43,10 +43,21 @@ func newHubNames(control socketControl) *hubNames {
 // outsideResolvers ask the host's own servers, on sockets that stay out of the
 // tunnel. The servers that the host is set to use may be the hub's by now.
 func outsideResolvers(control socketControl, servers []netip.AddrPort) (resolvers []*net.Resolver) {
-	dialer := &net.Dialer{Control: control}
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := (&net.Dialer{Control: control}).DialContext(ctx, network, address)
+		if err == nil {
+			// Go would otherwise wait out the timeout of a query that nobody wants.
+			context.AfterFunc(ctx, func() {
+				if errors.Is(ctx.Err(), context.Canceled) {
+					_ = conn.Close()
+				}
+			})
+		}
+		return conn, err
+	}
 	for _, server := range servers {
 		resolvers = append(resolvers, &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return dialer.DialContext(ctx, network, server.String())
+			return dial(ctx, network, server.String())
 		}})
 	}
 	// A local stub may know a way that we do not, such as DNS over TLS.
@@ -54,7 +65,7 @@ func outsideResolvers(control socketControl, servers []netip.AddrPort) (resolver
 		if server, err := netip.ParseAddrPort(address); len(servers) > 0 && (err != nil || !server.Addr().IsLoopback()) {
 			return nil, errors.New("not a local resolver")
 		}
-		return dialer.DialContext(ctx, network, address)
+		return dial(ctx, network, address)
 	}})
 }
 

@@ -98,6 +98,7 @@ func TestFullTunnelTakesDNSAndGivesItBack(t *testing.T) {
 			// With no hub to reach, it is the start itself that restores DNS.
 			s.server.Stop(t)
 			d.connect(t)
+			d.client.WaitFor(t, "connecting")
 			wantHostLookup(t, d.Host, twoFacedName, homeAnswer)
 			d.disconnect(t)
 			wantRestored(t, d, network, dns)
