@@ -87,9 +87,16 @@ func (r *Registry) unseal(ctx context.Context, key string) ([]byte, error) {
 }
 
 // Secret returns the hub's sealed secret of that name, which create makes the
-// first time. create must not write to the registry.
+// first time. create must not write to the registry. With a nil create, a secret
+// that does not exist is nil.
 func (r *Registry) Secret(ctx context.Context, name string, create func() ([]byte, error)) ([]byte, error) {
 	key := secretPrefix + name
+	if create == nil {
+		if record, err := r.store.Get(ctx, key); err != nil || record.Revision == 0 {
+			return nil, err
+		}
+		return r.unseal(ctx, key)
+	}
 	err := r.write(ctx, func(e *edit) error {
 		if record, err := r.store.Get(ctx, key); err != nil || record.Revision != 0 {
 			return err
@@ -106,6 +113,15 @@ func (r *Registry) Secret(ctx context.Context, name string, create func() ([]byt
 		return nil, err
 	}
 	return r.unseal(ctx, key)
+}
+
+// SetSecret seals a secret under that name, in place of any other.
+func (r *Registry) SetSecret(ctx context.Context, name string, secret []byte) error {
+	key := secretPrefix + name
+	return r.write(ctx, func(e *edit) error {
+		e.txn.Put(key, r.keyring.Seal(key, secret))
+		return nil
+	})
 }
 
 // Settings returns the JSON saved by SetSettings, or nil.

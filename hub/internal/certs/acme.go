@@ -35,6 +35,12 @@ type ACME struct {
 	challenges map[string]challenge
 }
 
+// Secrets is the registry's sealed store.
+type Secrets interface {
+	Secret(ctx context.Context, name string, create func() ([]byte, error)) ([]byte, error)
+	SetSecret(ctx context.Context, name string, secret []byte) error
+}
+
 // secretName keeps authorities apart, so that leaving a staging one orders afresh.
 func (a *ACME) secretName(item string) string {
 	sum := sha256.Sum256([]byte(a.Directory))
@@ -44,8 +50,8 @@ func (a *ACME) secretName(item string) string {
 // Load takes up the stored certificate for name, if there is one.
 func (a *ACME) Load(ctx context.Context, name string) error {
 	name = hostName(name)
-	both, count, err := latest(ctx, a.Store, a.secretName("host/"+name))
-	if err != nil || count == 0 {
+	both, err := a.Store.Secret(ctx, a.secretName("host/"+name), nil)
+	if err != nil || both == nil {
 		return err
 	}
 	cert, err := Parse(both, both)
@@ -104,7 +110,7 @@ func (a *ACME) renew(ctx context.Context, log *slog.Logger, name string, types [
 	if err != nil {
 		return refusal{fmt.Errorf("the authority sent an unusable certificate: %w", err)}
 	}
-	if err := supersede(context.WithoutCancel(ctx), a.Store, a.secretName("host/"+name), both); err != nil {
+	if err := a.Store.SetSecret(context.WithoutCancel(ctx), a.secretName("host/"+name), both); err != nil {
 		log.Error("cannot store the certificate; the next start will order another", "name", name, "error", err)
 	}
 	a.serve(name, cert)

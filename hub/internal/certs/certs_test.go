@@ -94,7 +94,7 @@ func TestTheNewestCertificateOfTheSameAuthorityIsLoaded(t *testing.T) {
 	for range 3 {
 		both, err = NewSelfSigned()
 		ok(t, err)
-		ok(t, supersede(t.Context(), store, staging.secretName("host/vpn.test"), both))
+		ok(t, store.SetSecret(t.Context(), staging.secretName("host/vpn.test"), both))
 	}
 	newest, err := Parse(both, both)
 	ok(t, err)
