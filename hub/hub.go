@@ -167,6 +167,16 @@ func (h *Hub) Close() (err error) {
 	return err
 }
 
+// CloseForRestart is Close for a hub that starts again at once. It leaves its NAT
+// and firewall rules for that start, because a host without them resets the
+// clients' connections as soon as their far ends send.
+func (h *Hub) CloseForRestart() error {
+	if h.gateway != nil {
+		h.gateway.KeepRules()
+	}
+	return h.Close()
+}
+
 func (h *Hub) onClose(closer func() error) { h.closers = append(h.closers, closer) }
 
 func noError(f func()) func() error {

@@ -3,6 +3,7 @@
 package test
 
 import (
+	"syscall"
 	"testing"
 	"time"
 )
@@ -50,24 +51,30 @@ func TestConnectionsSurviveAChangeOfAddress(t *testing.T) {
 	})
 }
 
-func TestConnectionsSurviveAKilledHub(t *testing.T) {
+func TestBusyConnectionsSurviveARestart(t *testing.T) {
 	t.Parallel()
-	eachTransport(t, func(t *testing.T, via transport) {
-		s := newSite(t, siteOptions{})
-		_, wantFlowing := s.busyDevice(t, via)
-		time.Sleep(endpointSaved)
-		s.server.Kill()
-		time.Sleep(time.Second) // both ends send meanwhile
-		s.serve(t)
-		began := time.Now()
-		wantFlowing()
-		t.Logf("flowing after %.2f s", time.Since(began).Seconds())
-	})
+	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGUSR2} {
+		t.Run(signal.String(), func(t *testing.T) {
+			t.Parallel()
+			eachTransport(t, func(t *testing.T, via transport) {
+				s := newSite(t, siteOptions{})
+				_, wantFlowing := s.busyDevice(t, via)
+				time.Sleep(endpointSaved)
+				s.server.Signal(t, signal)
+				s.server.Wait(t)
+				time.Sleep(time.Second) // both ends send meanwhile
+				s.serve(t)
+				began := time.Now()
+				wantFlowing()
+				t.Logf("flowing after %.2f s", time.Since(began).Seconds())
+			})
+		})
+	}
 }
 
-// A hub that stops cleanly takes its NAT rules with it, and its host then resets a
+// A hub that stops for good takes its NAT rules with it, and its host then resets a
 // connection whose LAN end sends. So that end only receives until the hub is back.
-func TestConnectionsSurviveACleanRestart(t *testing.T) {
+func TestQuietConnectionsSurviveAStop(t *testing.T) {
 	t.Parallel()
 	eachTransport(t, func(t *testing.T, via transport) {
 		s := newSite(t, siteOptions{})

@@ -57,7 +57,7 @@ func (config *DialConfig) dialDirect(ctx context.Context, hub string) (net.Conn,
 
 func (config *DialConfig) dialTCP(ctx context.Context, hostPort string) (conn net.Conn, remote netip.AddrPort, err error) {
 	err = config.tryAddresses(ctx, hostPort, func(ctx context.Context, to netip.AddrPort) error {
-		tcp, err := (&net.Dialer{Control: config.Control, KeepAlive: -1}).DialContext(ctx, "tcp", to.String())
+		tcp, err := (&net.Dialer{Control: config.controlTCP, KeepAlive: -1}).DialContext(ctx, "tcp", to.String())
 		if err == nil {
 			conn, remote = tcpbatch.Wrap(tcp), to
 		}
@@ -133,4 +133,13 @@ func upgradeRefusal(response *http.Response) error {
 		}
 	}
 	return fmt.Errorf("it answered HTTP %d; %s", response.StatusCode, advice)
+}
+
+// controlTCP limits the segments here too, since a reverse proxy in front of the hub does not.
+func (config *DialConfig) controlTCP(network, address string, socket syscall.RawConn) error {
+	tcpbatch.LimitSegments(socket)
+	if config.Control == nil {
+		return nil
+	}
+	return config.Control(network, address, socket)
 }

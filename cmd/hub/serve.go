@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"os"
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
@@ -94,6 +95,8 @@ func (a *app) serve(ctx context.Context, config hub.Config) error {
 	ctx, stop := untilInterrupted(ctx)
 	defer stop()
 	defer spaceOutCollections()()
+	restart := make(chan os.Signal, 1)
+	notifyRestart(restart)
 	h, err := hub.Start(ctx, config)
 	if err != nil {
 		// A port or the TUN device can be denied too, and those errors have their own remedies.
@@ -114,6 +117,10 @@ func (a *app) serve(ctx context.Context, config hub.Config) error {
 		a.say("\nNext, add a device: %s", a.command("client create NAME"))
 	})
 	debug.FreeOSMemory() // Loading many clients leaves as much garbage again.
-	<-ctx.Done()
-	return h.Close()
+	select {
+	case <-ctx.Done():
+		return h.Close()
+	case <-restart:
+		return h.CloseForRestart()
+	}
 }

@@ -25,6 +25,8 @@ type Gateway interface {
 	RemoveRoute(netip.Prefix) error
 	// Mode names the kind of gateway as --gateway does.
 	Mode() string
+	// KeepRules makes Close leave the firewall and sysctls for the next start, as a crash does.
+	KeepRules()
 	// Close restores the host. No callback runs after it returns.
 	Close() error
 }

@@ -60,7 +60,7 @@ func openHost(cfg Config, tun *hostnet.TUN) (*host, error) {
 		table: &nftables.Table{Name: name, Family: nftables.TableFamilyINet},
 	}
 	if err := settings.Locked(h.open); err != nil {
-		return nil, errors.Join(err, h.close())
+		return nil, errors.Join(err, h.close(false))
 	}
 	h.repairing.Go(h.repair)
 	return h, nil
@@ -123,9 +123,12 @@ func (h *host) repair() {
 
 // close leaves the sysctls to the last hub on the host. If they cannot be
 // restored, the table stays and keeps the host closed.
-func (h *host) close() error {
+func (h *host) close(keepRules bool) error {
 	close(h.stop)
 	h.repairing.Wait()
+	if keepRules {
+		return h.settings.Close()
+	}
 	err := h.settings.Locked(func() error {
 		// Nothing may enter once the rules are gone.
 		if err := h.tun.Retire(); err != nil {

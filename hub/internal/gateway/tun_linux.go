@@ -21,8 +21,9 @@ type tunGateway struct {
 	reading      sync.WaitGroup
 
 	// mu keeps route changes from using the TUN while it closes.
-	mu     sync.Mutex
-	closed bool
+	mu        sync.Mutex
+	closed    bool
+	keepRules bool
 }
 
 // StartTUN starts the gateway that uses the kernel's forwarding and NAT. Where
@@ -142,9 +143,15 @@ func (g *tunGateway) onDevice(index int) string {
 	return ""
 }
 
+func (g *tunGateway) KeepRules() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.keepRules = true
+}
+
 func (g *tunGateway) Close() (err error) {
 	g.mu.Lock()
-	wasClosed := g.closed
+	wasClosed, keepRules := g.closed, g.keepRules
 	g.closed = true
 	g.mu.Unlock()
 	if wasClosed {
@@ -154,7 +161,7 @@ func (g *tunGateway) Close() (err error) {
 		g.stopWatching()
 	}
 	if g.host != nil {
-		err = g.host.close()
+		err = g.host.close(keepRules)
 	}
 	err = errors.Join(err, g.tun.Close())
 	g.reading.Wait()

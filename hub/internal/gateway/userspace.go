@@ -176,6 +176,8 @@ func (g *userspace) CheckRoute(network netip.Prefix) error { return g.host.Load(
 func (*userspace) AddRoute(netip.Prefix) error    { return nil }
 func (*userspace) RemoveRoute(netip.Prefix) error { return nil }
 
+func (*userspace) KeepRules() {}
+
 func (*userspace) Mode() string { return "userspace" }
 
 func (g *userspace) Close() error {
