@@ -43,10 +43,13 @@ unpack() (
 	fi
 	install -m 755 "$file" "$tools/$1"
 )
-for need in nginx:nginx tinyproxy:tinyproxy-bin pebble:pebble pebble-challtestsrv:pebble; do
+for need in caddy:caddy nginx:nginx tinyproxy:tinyproxy-bin pebble:pebble pebble-challtestsrv:pebble; do
 	has "${need%:*}" || { has apt-get && unpack "${need%:*}" "${need#*:}"; } ||
 		echo "Some tests need ${need%:*}, which could not be fetched; install it." >&2
 done
+
+has lab-resolvers || { has apt-get && "$here/unpack-resolvers.sh" "$tools"; } ||
+	echo "Some tests need systemd-resolved and resolvconf, which could not be fetched." >&2
 
 # wg-quick needs a resolvconf that works without systemd. Installing one would
 # take over this machine's own DNS, so it is only unpacked.
