@@ -71,7 +71,7 @@ func isFinal(err error) bool {
 // isRefusal reports whether the hub said no to this client.
 func isRefusal(err error) bool {
 	switch reason, _ := errors.AsType[transport.Reason](err); reason {
-	case transport.ReasonDisabled, transport.ReasonExpired, transport.ReasonWrongPlace:
+	case transport.ReasonDisabled, transport.ReasonExpired, transport.ReasonQuota, transport.ReasonWrongPlace:
 		return true
 	}
 	return isFinal(err)

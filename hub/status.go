@@ -61,6 +61,7 @@ func (h *Hub) withStatus(entry registry.Entry) Client {
 	}
 	return Client{Entry: entry, Status: ClientStatus{
 		Online: seen.Online, Transport: seen.LastTransport, RemoteAddr: seen.RemoteAddr, LastSeen: seen.LastSeen,
-		BytesSent: seen.BytesFromClient, BytesReceived: seen.BytesToClient, Drops: seen.Drops, DroppedBytes: seen.DroppedBytes,
+		BytesSent: seen.BytesFromClient, BytesReceived: seen.BytesToClient, MonthBytes: seen.MonthBytes,
+		Drops: seen.Drops, DroppedBytes: seen.DroppedBytes,
 	}}
 }

@@ -33,6 +33,7 @@ type Change struct {
 	// RateLimitBytesPerSec set to 0 means unlimited; reset, the hub's default.
 	RateLimitBytesPerSec Field[int64] `json:"rateLimitBytesPerSec,omitzero"`
 	BurstBytes           Field[int64] `json:"burstBytes,omitzero"`
+	QuotaBytes           Field[int64] `json:"quotaBytes,omitzero"`
 	Priority             Field[int]   `json:"priority,omitzero"`
 
 	Enabled     Field[bool]     `json:"enabled,omitzero"`

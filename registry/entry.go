@@ -46,6 +46,8 @@ type Entry struct {
 	RateLimitBytesPerSec *int64 `json:"rateLimitBytesPerSec,omitempty"`
 	// BurstBytes is 0 for the hub's default.
 	BurstBytes int64 `json:"burstBytes,omitempty"`
+	// QuotaBytes limits both directions together in a calendar month (UTC). 0 is unlimited.
+	QuotaBytes int64 `json:"quotaBytes,omitempty"`
 	// Priority is served lowest first.
 	Priority int `json:"priority"`
 

@@ -12,11 +12,14 @@ import (
 
 // Usage is what a client has used in all, and where it was last.
 type Usage struct {
-	BytesFromClient uint64         `json:"bytesFromClient"`
-	BytesToClient   uint64         `json:"bytesToClient"`
-	LastSeen        time.Time      `json:"lastSeen,omitzero"`
-	LastTransport   string         `json:"lastTransport,omitempty"`
-	WGEndpoint      netip.AddrPort `json:"wgEndpoint,omitzero"`
+	BytesFromClient uint64 `json:"bytesFromClient"`
+	BytesToClient   uint64 `json:"bytesToClient"`
+	// MonthBytes are those of both directions in Month, a month in UTC such as "2027-01".
+	Month         string         `json:"month,omitempty"`
+	MonthBytes    uint64         `json:"monthBytes,omitempty"`
+	LastSeen      time.Time      `json:"lastSeen,omitzero"`
+	LastTransport string         `json:"lastTransport,omitempty"`
+	WGEndpoint    netip.AddrPort `json:"wgEndpoint,omitzero"`
 	// QUICEndpoint is set while the client may believe that it has a QUIC session.
 	QUICEndpoint netip.AddrPort `json:"quicEndpoint,omitzero"`
 }

@@ -174,12 +174,15 @@ func (c *client) applyShaping(change Change) error {
 		c.RateLimitBytesPerSec = nil
 	}
 	change.BurstBytes.apply(&c.BurstBytes, 0)
+	change.QuotaBytes.apply(&c.QuotaBytes, 0)
 	change.Priority.apply(&c.Priority, DefaultPriority)
 	switch {
 	case rate < 0 || rate > maxBytes:
 		return invalid("rateLimitBytesPerSec: %d is not between 0 (unlimited) and 1 TB/s", rate)
 	case c.BurstBytes < 0 || c.BurstBytes > maxBytes:
 		return invalid("burstBytes: %d is not between 0 (the hub's default) and 1 TB", c.BurstBytes)
+	case c.QuotaBytes < 0:
+		return invalid("quotaBytes: %d is negative; 0 is unlimited", c.QuotaBytes)
 	case c.Priority < 0 || c.Priority > maxPriority:
 		return invalid("priority: %d is not between 0 (served first) and 1,000,000", c.Priority)
 	}

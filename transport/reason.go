@@ -9,6 +9,7 @@ const (
 	ReasonUnknownKey Reason = "unknown-key"
 	ReasonDisabled   Reason = "disabled"
 	ReasonExpired    Reason = "expired"
+	ReasonQuota      Reason = "over-quota"
 	ReasonWrongPlace Reason = "wrong-place"
 	ReasonRemoved    Reason = "removed"
 	ReasonRotated    Reason = "rotated"
@@ -24,6 +25,7 @@ var reasonTexts = map[Reason]string{
 	ReasonUnknownKey: "the hub does not know this key; ask its operator for a new config",
 	ReasonDisabled:   "this client is disabled on the hub",
 	ReasonExpired:    "this client's access has expired",
+	ReasonQuota:      "this client has used up its data quota for the month",
 	ReasonWrongPlace: "this client is not allowed to connect from this address",
 	ReasonRemoved:    "this client was removed from the hub",
 	ReasonRotated:    "this client's keys were rotated; use the new config",

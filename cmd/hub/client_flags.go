@@ -23,6 +23,7 @@ func entryFlags(f *flagSet, c *registry.Change) {
 	list(&c.NotAllowedFrom, "deny-from", "`CIDRs` it may not connect from; these win")
 	f.parsed("rate", "`rate` each way: 20mbit, 2.5MB/s, unlimited, or\ndefault for the hub's", orDefault(&c.RateLimitBytesPerSec, units.ParseRate))
 	f.parsed("burst", "`size` it may send at once: 256KiB, or default", orDefault(&c.BurstBytes, units.ParseSize))
+	f.parsed("quota", "`size` a calendar month, both ways together: 50GB,\nor unlimited", orDefault(&c.QuotaBytes, units.ParseQuota))
 	f.parsed("priority", "`rank` on a full uplink, lower first (default 100)", orDefault(&c.Priority, parseInt))
 	list(&c.Tags, "tag", "`tags` by which rules and filters find it")
 	text(&c.Description, "description", "`text` for your own use")

@@ -77,6 +77,8 @@ func state(c hub.Client) string {
 		return "disabled"
 	case c.Expired(time.Now()):
 		return "expired"
+	case c.QuotaBytes > 0 && c.Status.MonthBytes >= uint64(c.QuotaBytes):
+		return "over quota"
 	case c.Status.Online:
 		return "online"
 	}
@@ -124,7 +126,7 @@ func (a *app) printClient(c hub.Client) {
 	if status.RemoteAddr.IsValid() {
 		a.field("Remote address", status.RemoteAddr.String())
 	}
-	a.field("Usage", units.FormatSize(status.BytesSent)+" sent", units.FormatSize(status.BytesReceived)+" received")
+	a.field("Usage", units.FormatSize(status.BytesSent)+" sent", units.FormatSize(status.BytesReceived)+" received", units.FormatSize(status.MonthBytes)+" this month")
 	var drops []string
 	for _, reason := range slices.Sorted(maps.Keys(status.Drops)) {
 		drops = append(drops, fmt.Sprintf("%d %s", status.Drops[reason], reason))
@@ -157,6 +159,9 @@ func (a *app) printEntry(e registry.Entry) {
 	a.field("Rate", rate)
 	if e.BurstBytes != 0 {
 		a.field("Burst", units.FormatSize(e.BurstBytes))
+	}
+	if e.QuotaBytes != 0 {
+		a.field("Quota", units.FormatSize(e.QuotaBytes)+" a month")
 	}
 	if e.Priority != registry.DefaultPriority {
 		a.field("Priority", strconv.Itoa(e.Priority))

@@ -78,6 +78,18 @@ func FormatRate(bytesPerSec int64) string {
 	return abbreviate(float64(bytesPerSec)*8, 1000, 3, "bit", "kbit", "mbit", "gbit", "tbit", "pbit", "ebit")
 }
 
+// ParseQuota reads a size as ParseSize does, or "unlimited".
+func ParseQuota(text string) (int64, error) {
+	if strings.EqualFold(strings.TrimSpace(text), "unlimited") {
+		return Unlimited, nil
+	}
+	size, err := ParseSize(text)
+	if err == nil && size == 0 {
+		err = refuse("quota", text, errors.New("could mean no traffic or no limit"), "a size such as 50GB, or unlimited")
+	}
+	return size, err
+}
+
 // ParseSize reads a size such as "256KiB", "50GB" or "1500" into bytes.
 func ParseSize(text string) (int64, error) {
 	const advice = "a size such as 256KiB or 50GB"

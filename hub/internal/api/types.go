@@ -58,6 +58,8 @@ type ClientStatus struct {
 	// BytesSent left the client and BytesReceived reached it. Both outlive a restart.
 	BytesSent     uint64 `json:"bytesSent"`
 	BytesReceived uint64 `json:"bytesReceived"`
+	// MonthBytes are those of both directions in this calendar month (UTC), which a quota limits.
+	MonthBytes uint64 `json:"monthBytes"`
 	// Drops counts packets by reason since the hub started, and DroppedBytes their bytes.
 	Drops        map[string]uint64 `json:"drops"`
 	DroppedBytes uint64            `json:"droppedBytes"`

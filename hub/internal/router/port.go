@@ -29,23 +29,21 @@ type port struct {
 // Admit implements [transport.Handler].
 func (r *Router) Admit(kind transport.Kind, key crypto.PublicKey, from netip.Addr) (transport.Grant, error) {
 	r.mu.RLock()
-	c, err := r.admit(kind, key, from)
+	c, refusal := r.admit(kind, key, from)
 	r.mu.RUnlock()
-	if err != nil {
-		return transport.Grant{}, err
+	if refusal != "" {
+		r.report(c, Event{Kind: Refused, Key: key, Transport: kind, From: netip.AddrPortFrom(from, 0), Reason: refusal})
+		return transport.Grant{}, refusal
 	}
 	return r.cfg.Grant(c.id), nil
 }
 
-func (r *Router) admit(kind transport.Kind, key crypto.PublicKey, from netip.Addr) (*client, error) {
+func (r *Router) admit(kind transport.Kind, key crypto.PublicKey, from netip.Addr) (*client, transport.Reason) {
 	c := r.byKey[key]
 	if c == nil || c.state.Load().keyFor(kind) != key {
 		return nil, transport.ReasonUnknownKey
 	}
-	if reason := c.state.Load().refusesSession(kind, key, from, time.Now()); reason != "" {
-		return nil, reason
-	}
-	return c, nil
+	return c, c.state.Load().refusesSession(kind, key, from, time.Now())
 }
 
 // Attach implements [transport.Handler].
@@ -56,7 +54,7 @@ func (r *Router) Attach(key crypto.PublicKey, link transport.Link) (transport.Po
 		return nil, transport.Grant{}, err
 	}
 	r.held.release(p.client, &p.pipe)
-	r.cfg.Logger.Info("client connected", "client", p.client.state.Load().name, "transport", link.Kind(), "from", link.RemoteAddr())
+	r.report(p.client, p.event(Connected, ""))
 	return p, r.cfg.Grant(p.client.id), nil
 }
 
@@ -64,9 +62,9 @@ func (r *Router) attach(p *port) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	kind, from := p.link.Kind(), p.link.RemoteAddr()
-	c, err := r.admit(kind, p.key, from.Addr())
-	if err != nil {
-		return err
+	c, refusal := r.admit(kind, p.key, from.Addr())
+	if refusal != "" {
+		return refusal
 	}
 	p.client = c
 	slot := c.slot(kind)
@@ -167,7 +165,7 @@ func (p *port) Detach(reason transport.Reason) {
 	if reason != transport.ReasonShutdown { // whose goodbye may have been lost
 		p.client.quicEndpoint.CompareAndSwap(p.endpoint, nil)
 	}
-	r.cfg.Logger.Info("client disconnected", "client", p.client.state.Load().name, "transport", p.link.Kind(), "reason", string(reason))
+	r.report(p.client, p.event(Disconnected, reason))
 }
 
 // Receive implements [transport.Port].

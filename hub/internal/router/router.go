@@ -38,8 +38,10 @@ type Config struct {
 	Grant func(id string) transport.Grant
 	// Wake calls a WireGuard client that has traffic and an endpoint but no session. It does
 	// not block, and ignores a client that is being called.
-	Wake   func(key crypto.PublicKey, endpoint netip.AddrPort)
-	Logger *slog.Logger
+	Wake func(key crypto.PublicKey, endpoint netip.AddrPort)
+	// Observe, if set, is told of each session and refusal. It must not block.
+	Observe func(Event)
+	Logger  *slog.Logger
 }
 
 // Sender takes packets without blocking, from many goroutines.
@@ -60,6 +62,8 @@ type Router struct {
 	resolver  atomic.Pointer[Sender]
 	uplink    shaper
 	held      waitingRoom
+	month     atomic.Pointer[string]
+	tally     tally
 	barrier   barrier
 	dropLog   *rate.Limiter
 
@@ -106,6 +110,7 @@ func New(cfg Config) *Router {
 	}
 	r.owners.Store(&bart.Table[*client]{})
 	r.SetHostAddrs(nil)
+	r.month.Store(new(monthOf(r.epoch)))
 	r.fromGateway.init(r)
 	r.uplink.init(r, stageUplink, &fairQueue{})
 	r.uplink.setRate(cfg.Uplink, max(cfg.Uplink/uplinkBurstsPerSecond, 2*int64(cfg.MTU)))
@@ -193,6 +198,7 @@ func (r *Router) Remove(id string) {
 	if c := r.byID[id]; c != nil {
 		r.replace(c, &state{name: c.state.Load().name, refusal: transport.ReasonRemoved})
 		delete(r.byID, id)
+		r.tally.add(&c.counters)
 		c.up.close()
 		c.down.close()
 	}
@@ -230,6 +236,7 @@ func (r *Router) replace(c *client, next *state) {
 }
 
 func (r *Router) swapState(c *client, next *state) (previous *state) {
+	next.usage = &c.counters
 	previous = c.state.Swap(next)
 	for _, key := range [...]crypto.PublicKey{previous.noiseKey, previous.wgKey} {
 		if r.byKey[key] == c {
@@ -273,7 +280,7 @@ const (
 	sweepInterval  = time.Minute
 )
 
-// keepHouse closes the sessions of expired clients and frees idle flows. It
+// keepHouse closes the sessions of clients past their expiry or quota, and frees idle flows. It
 // polls the wall clock, because a timer would miss a suspend or a clock step.
 func (r *Router) keepHouse() {
 	expiry, sweep := time.NewTicker(expiryInterval), time.NewTicker(sweepInterval)
@@ -285,6 +292,7 @@ func (r *Router) keepHouse() {
 			return
 		case <-expiry.C:
 			now := time.Now()
+			r.turnMonth(now)
 			r.held.expire(now.Sub(r.epoch))
 			r.mu.Lock()
 			for c := range r.online {

@@ -52,7 +52,10 @@ type state struct {
 	tags            []string
 	policy          *acl.Policy
 	rate, burst     int64
-	priority        int
+	// quota is compared with usage, the client's counters.
+	quota    uint64
+	usage    *counters
+	priority int
 	// ownRoutes is set when the client may not be routing the VPN's subnets.
 	ownRoutes bool
 	// refusal is set for a client that is disabled or gone.
@@ -83,6 +86,7 @@ func (r *Router) newState(entry registry.Entry) (*state, error) {
 		policy:    policy,
 		rate:      r.cfg.DefaultRate,
 		burst:     r.cfg.DefaultBurst,
+		quota:     uint64(entry.QuotaBytes),
 		priority:  entry.Priority,
 		ownRoutes: len(entry.Routes) > 0,
 		expiresAt: entry.ExpiresAt,
@@ -104,16 +108,18 @@ func (r *Router) newState(entry registry.Entry) (*state, error) {
 
 // refuses says why the client may pass nothing now, or "".
 func (s *state) refuses(now time.Time) transport.Reason {
-	switch {
-	case s.refusal != "" || s.expiresAt.IsZero():
-		return s.refusal
-	case s.expired.Load():
-	case now.Before(s.expiresAt):
-		return ""
-	default:
+	if !s.expiresAt.IsZero() && !now.Before(s.expiresAt) {
 		s.expired.Store(true)
 	}
-	return transport.ReasonExpired
+	switch {
+	case s.refusal != "":
+		return s.refusal
+	case s.expired.Load():
+		return transport.ReasonExpired
+	case s.quota > 0 && s.usage.thisMonth() >= s.quota:
+		return transport.ReasonQuota
+	}
+	return ""
 }
 
 // refusesSession says why a session with that key may not run from that address, or "".

@@ -12,8 +12,10 @@ import (
 // counters are a client's totals. Bytes are those of the inner packets that passed.
 type counters struct {
 	sent, received atomic.Uint64
-	droppedBytes   atomic.Uint64
-	drops          [dropKinds]atomic.Uint64
+	// beforeMonth is how much of both was used before this month.
+	beforeMonth  atomic.Uint64
+	droppedBytes atomic.Uint64
+	drops        [dropKinds]atomic.Uint64
 	// lastSeen is in Unix seconds.
 	lastSeen     atomic.Int64
 	session      atomic.Pointer[session]
@@ -66,7 +68,7 @@ func (r *Router) Status(id string) Status {
 	if c == nil {
 		return Status{}
 	}
-	status := Status{Usage: c.usage(), DroppedBytes: c.droppedBytes.Load()}
+	status := Status{Usage: r.usageOf(c), DroppedBytes: c.droppedBytes.Load()}
 	if p := c.egress.Load(); p != nil {
 		status.Online, status.RemoteAddr = true, p.link.RemoteAddr()
 	} else if last := c.session.Load(); last != nil {
@@ -90,8 +92,11 @@ func (r *Router) Online() int {
 	return len(r.online)
 }
 
-func (c *client) usage() registry.Usage {
+func (r *Router) usageOf(c *client) registry.Usage {
 	usage := registry.Usage{BytesFromClient: c.sent.Load(), BytesToClient: c.received.Load()}
+	if usage.MonthBytes = c.thisMonth(); usage.MonthBytes > 0 {
+		usage.Month = *r.month.Load()
+	}
 	if seconds := c.lastSeen.Load(); seconds != 0 {
 		usage.LastSeen = time.Unix(seconds, 0).UTC()
 	}
@@ -119,8 +124,12 @@ func (r *Router) RestoreUsage(id string, usage registry.Usage) {
 	if c == nil {
 		return
 	}
-	c.sent.Store(usage.BytesFromClient)
-	c.received.Store(usage.BytesToClient)
+	r.tally.discount(usage.BytesFromClient-c.sent.Swap(usage.BytesFromClient), usage.BytesToClient-c.received.Swap(usage.BytesToClient))
+	before := usage.BytesFromClient + usage.BytesToClient
+	if usage.Month >= *r.month.Load() {
+		before -= min(before, usage.MonthBytes)
+	}
+	c.beforeMonth.Store(before)
 	if !usage.LastSeen.IsZero() {
 		c.noteSeen(usage.LastSeen)
 		c.noteSession(transport.Kind(usage.LastTransport), netip.AddrPort{})
@@ -146,7 +155,7 @@ func (r *Router) FlushUsage(save func(map[string]registry.Usage) error) error {
 	changed, marks := map[string]registry.Usage{}, map[*client]usageMark{}
 	for _, c := range r.clients() {
 		if mark := c.usageMark(); mark != c.flushed {
-			changed[c.id], marks[c] = c.usage(), mark
+			changed[c.id], marks[c] = r.usageOf(c), mark
 		}
 	}
 	if len(changed) == 0 {

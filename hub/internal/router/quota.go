@@ -1,0 +1,23 @@
+package router
+
+import "time"
+
+// monthOf spells a calendar month in UTC so that later months sort later.
+func monthOf(t time.Time) string { return t.UTC().Format("2006-01") }
+
+// thisMonth returns the bytes of both directions since the month began.
+func (c *counters) thisMonth() uint64 {
+	// Read first, so that a new month between the reads cannot make the difference negative.
+	before := c.beforeMonth.Load()
+	return c.sent.Load() + c.received.Load() - before
+}
+
+// turnMonth starts every client's quota afresh in a new month. A clock that steps back does not.
+func (r *Router) turnMonth(now time.Time) {
+	if month := monthOf(now); month > *r.month.Load() {
+		r.month.Store(&month)
+		for _, c := range r.clients() {
+			c.beforeMonth.Store(c.sent.Load() + c.received.Load())
+		}
+	}
+}
