@@ -33,6 +33,7 @@ type Hub struct {
 	issuer   *issuer
 	router   *router.Router
 	certs    *certs.Selector
+	journal  journal
 	warnings []string
 
 	// These stay zero unless the hub serves.
@@ -97,7 +98,7 @@ func open(ctx context.Context, cfg Config, serving bool) (_ *Hub, err error) {
 	h.router = router.New(router.Config{
 		Addresses: s.hubAddresses(), MTU: s.mtu, LANs: s.lans,
 		DefaultRate: s.defaultRate, DefaultBurst: s.defaultBurst, Uplink: s.uplink,
-		Grant: h.grant, Wake: h.wake, Logger: h.log,
+		Grant: h.grant, Wake: h.wake, Observe: h.observe, Logger: h.log,
 	})
 	h.onClose(h.flushUsage)
 	h.onClose(noError(h.router.Close))

@@ -26,6 +26,8 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	door := &door{Handler: h.router, decided: make(chan struct{})}
 	defer close(door.decided)
 
+	// First, so that it ends last and sees every session close.
+	h.background(h.keepJournal)
 	public, webSocket, err := h.listenNative(plan, door)
 	if err != nil {
 		return err
@@ -55,6 +57,7 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	door.open = true
 
 	h.background(h.keepUsage)
+	h.background(h.removeEphemeral)
 	h.background(h.callQUICClients)
 	if h.wireGuard != nil {
 		h.waker = &waker{more: make(chan struct{}, 1)}

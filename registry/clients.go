@@ -92,12 +92,26 @@ func (e *edit) markSeen(ctx context.Context, c *client) (known bool, err error) 
 	return known, nil
 }
 
+// ClientError says which of several changes was refused.
+type ClientError struct {
+	// Index counts from 0.
+	Index int
+	Name  string
+	Err   error
+}
+
+func (e *ClientError) Error() string {
+	return fmt.Sprintf("client %d, %.80q: %v", e.Index+1, e.Name, e.Err)
+}
+
+func (e *ClientError) Unwrap() error { return e.Err }
+
 func whichClient(changes []Change, i int, err error) error {
 	if len(changes) == 1 {
 		return err
 	}
 	name, _ := changes[i].ClientID.Get()
-	return fmt.Errorf("client %d, %.80q: %w", i+1, name, err)
+	return &ClientError{i, name, err}
 }
 
 // draftAll returns new clients with all that the changes say by themselves, but no addresses.

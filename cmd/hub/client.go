@@ -31,6 +31,7 @@ returns. With no hub running, the commands work on its store.`,
 		a.rotateCommand(),
 		a.exportCommand(),
 	)
+	cmd.AddCommand(a.inviteCommands()...)
 	return cmd
 }
 

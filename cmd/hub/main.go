@@ -65,6 +65,9 @@ func (a *app) rootCommand() *cobra.Command {
 		a.keygenCommand(),
 		a.versionCommand(),
 	)
+	root.AddCommand(a.importCommands()...)
+	root.AddCommand(a.backupCommands()...)
+	root.AddCommand(a.auditCommands()...)
 	root.InitDefaultCompletionCmd()
 	root.InitDefaultHelpCmd()
 	return root

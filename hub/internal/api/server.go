@@ -79,6 +79,11 @@ func New(m Manager) http.Handler {
 	mux := http.NewServeMux()
 	api := humago.New(mux, config())
 	routeClients(api, m)
+	routeImport(api, m)
+	routeInvitations(api, m)
+	routeBackup(api, m)
+	routeAudit(api, m)
+	routeBulk(api, m)
 	route(api, "generateClientKeypair", "POST /keypair", "Make a key pair and store nothing", http.StatusOK,
 		func(ctx context.Context, _ *struct{}) (Keypair, error) { return m.GenerateClientKeypair(ctx) })
 	route(api, "getStatus", "GET /status", "Describe the hub", http.StatusOK,

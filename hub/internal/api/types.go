@@ -39,6 +39,11 @@ type Manager interface {
 	Check(ctx context.Context, name string, probe Probe) (Decision, error)
 	// Doctor says what on the host would stop traffic, and the fix.
 	Doctor(ctx context.Context) (Diagnosis, error)
+	importManager
+	invitationManager
+	backupManager
+	auditManager
+	bulkManager
 	Close() error
 }
 
