@@ -37,7 +37,7 @@ vet-cross:
 test: setup
 	PATH="$(TOOLS):$$PATH" test/scripts/run.sh -timeout 30m $(TESTFLAGS) $(PKG)
 ifeq ($(PKG),./...)
-	go test -count=1 -run Alloc ./transport/...
+	RACE=false test/scripts/run.sh -run Alloc ./transport/... ./internal/hostnet
 endif
 
 # For example: make bench BENCHFLAGS='-tunnels QUIC -measures Up -rounds 5'

@@ -104,27 +104,6 @@ func TestTransferBetweenTUNs(t *testing.T) {
 	}
 }
 
-func TestPacketPathDoesNotAllocate(t *testing.T) {
-	for _, noOffload := range []string{"0", "1"} {
-		t.Setenv("HUB_NO_OFFLOAD", noOffload)
-		tun := openTUN(t, lab.NewHost(t, "a"), "10.8.0.1/24")
-		ping := packet.BuildEcho(netip.MustParseAddr("10.8.0.2"), netip.MustParseAddr("10.8.0.1"), false, 1, 1, nil)
-		pings := slices.Repeat([]packet.Packet{ping}, 8)
-		// The average is rounded down, which hides what the race detector takes from sync.Pool.
-		allocations := testing.AllocsPerRun(200, func() {
-			must(t, tun.Write(pings))
-			for answers := 0; answers < len(pings); {
-				batch, err := tun.Read()
-				must(t, err)
-				answers += len(batch)
-			}
-		})
-		if allocations != 0 {
-			t.Errorf("HUB_NO_OFFLOAD=%s: %v allocations a batch", noOffload, allocations)
-		}
-	}
-}
-
 func TestNamesAndAddresses(t *testing.T) {
 	h := lab.NewHost(t, "a")
 	first, second := openTUN(t, h, "10.8.0.1/24", "fd08::1/64"), openTUN(t, h)

@@ -149,6 +149,7 @@ func TestWhoReachesClientsFromTheGateway(t *testing.T) {
 		alice.gets(udp(far, a), pass)
 
 		time.Sleep(5 * time.Minute)
+		synctest.Wait()
 		alice.gets(udp(far, a), dropUnsolicited)
 		if w.lookUp("id-alice").opened.young != nil {
 			t.Error("idle flows were not freed")
