@@ -62,6 +62,15 @@ func reachWithoutRoot(t *testing.T, s *site, via transport) {
 	}
 }
 
+func TestTheHubsAddressIsNoWayAroundADenyRule(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, siteOptions{user: "nobody"})
+	d := s.join(t, quic)
+	d.probe(s.hub, hubVPN).wantEcho(t)
+	d.manage(t, "update", "--deny-to", hubOuter+","+hubLAN)
+	d.wantDropped(t, "denied", d.probe(s.hub, hubVPN))
+}
+
 func TestUserspaceGatewayPingsWithEachKindOfSocket(t *testing.T) {
 	t.Parallel()
 	for _, user := range []string{"root", "nobody"} {

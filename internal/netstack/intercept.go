@@ -16,7 +16,7 @@ import (
 
 const (
 	// maxOpening bounds the TCP requests that are neither accepted nor refused yet.
-	maxOpening = 4096
+	maxOpening = 16384
 	// Keepalives end a connection whose client has gone for good.
 	keepaliveIdle, keepaliveInterval = 10 * time.Minute, time.Minute
 )

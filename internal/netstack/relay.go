@@ -24,17 +24,25 @@ func Relay(a, b net.Conn) {
 			_ = half.CloseWrite() // The other direction notices a dead connection.
 			return
 		}
-		for _, conn := range []net.Conn{a, b} {
-			if lingering, ok := conn.(interface{ SetLinger(int) error }); ok && err != nil {
-				_ = lingering.SetLinger(0) // It may be closed already.
-			}
-			conn.Close()
+		if err == nil {
+			to.Close()
+			return
 		}
+		Reset(a)
+		Reset(b)
 	}
 	var other sync.WaitGroup
 	other.Go(func() { pass(a, b) })
 	pass(b, a)
 	other.Wait()
+}
+
+// Reset closes a connection so that its other end sees a failure, not an end.
+func Reset(conn net.Conn) {
+	if lingering, ok := conn.(interface{ SetLinger(int) error }); ok {
+		_ = lingering.SetLinger(0) // It may be closed already.
+	}
+	conn.Close()
 }
 
 func copyStream(to io.Writer, from io.Reader) error {

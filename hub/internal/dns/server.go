@@ -33,6 +33,8 @@ const (
 type Directory interface {
 	AddressesOf(asker netip.Addr, label string) []netip.Addr
 	LabelOf(asker, addr netip.Addr) string
+	// ClientAt returns one address for all that belong to a client, by which limits count.
+	ClientAt(netip.Addr) netip.Addr
 }
 
 // Config describes the resolver.
@@ -93,7 +95,7 @@ func (s *Server) listen(on netip.AddrPort) error {
 	}
 	for _, listener := range []*dns.Server{
 		{PacketConn: datagrams, UDPSize: dns.DefaultMsgSize},
-		{Listener: netutil.LimitListener(streams, maxTCPClients)},
+		{Listener: netutil.LimitListener(&fairListener{Listener: streams, directory: s.cfg.Directory, open: map[netip.Addr]int{}}, maxTCPClients)},
 	} {
 		started := make(chan struct{})
 		listener.Handler, listener.NotifyStartedFunc = dns.HandlerFunc(s.serve), func() { close(started) }
@@ -120,16 +122,17 @@ func (s *Server) Close() (err error) {
 }
 
 func (s *Server) serve(w dns.ResponseWriter, query *dns.Msg) {
-	asker, err := netip.ParseAddrPort(w.RemoteAddr().String())
-	if err != nil || len(query.Question) != 1 {
-		return
+	remote := w.RemoteAddr()
+	if remote == nil || len(query.Question) != 1 {
+		return // The connection was reset.
 	}
-	network, question := w.RemoteAddr().Network(), query.Question[0]
+	asker, _ := netip.ParseAddrPort(remote.String())
+	network, question := remote.Network(), query.Question[0]
 	var answer *dns.Msg
 	if query.Opcode != dns.OpcodeQuery || question.Qtype == dns.TypeAXFR || question.Qtype == dns.TypeIXFR {
 		answer = new(dns.Msg).SetRcode(query, dns.RcodeRefused)
 	} else if answer = s.answerLocally(asker.Addr(), query); answer == nil {
-		answer = s.upstream.ask(s.ctx, asker.Addr(), network, query)
+		answer = s.upstream.ask(s.ctx, s.cfg.Directory.ClientAt(asker.Addr()), network, query)
 	}
 	answer.RecursionAvailable = true
 	limit := dns.MinMsgSize

@@ -45,6 +45,8 @@ type Config struct {
 	Deliver func([]packet.Packet)
 	// HostAddresses, if set, is given the host's addresses during the start and on each change.
 	HostAddresses func([]netip.Addr)
+	// ClientAt, if set, returns one address for all that belong to a client, by which limits count.
+	ClientAt func(netip.Addr) netip.Addr
 	// StateDir tells this hub from others on the host, across restarts.
 	StateDir string
 	Logger   *slog.Logger

@@ -19,7 +19,7 @@ const (
 	// hostPoll is how often the host's addresses are read. Only Linux could announce a change.
 	hostPoll = 5 * time.Second
 
-	maxTCPFlows, maxTCPFlowsPerSource = 16384, 2048
+	maxTCPFlows, maxTCPFlowsPerSource = 8192, 1024
 )
 
 // userspace ends clients' flows in a stack of its own, and makes each anew from
@@ -126,6 +126,17 @@ func (g *userspace) isHub(addr netip.Addr) bool {
 	return slices.ContainsFunc(g.cfg.Addresses, func(own netip.Prefix) bool { return own.Addr() == addr })
 }
 
+// StandIn tells the router where flows for the hub's VPN address go.
+func (g *userspace) StandIn(hub netip.Addr) netip.Addr { return g.host.Load().standIn(hub) }
+
+// clientAt returns the address by which a source's flows are counted.
+func (g *userspace) clientAt(source netip.Addr) netip.Addr {
+	if g.cfg.ClientAt == nil {
+		return source
+	}
+	return g.cfg.ClientAt(source)
+}
+
 // outside returns the address that a flow to dst is made anew to, if any. The
 // router has refused loopback already; this is the last step before a socket.
 func (g *userspace) outside(dst netip.AddrPort) (netip.AddrPort, bool) {
@@ -154,7 +165,7 @@ func (g *userspace) forwardTCP(request netstack.Request) {
 		return
 	}
 	defer g.work.Done()
-	flow := g.tcp.add(g.ctx, request.From.Addr())
+	flow := g.tcp.add(g.ctx, g.clientAt(request.From.Addr()))
 	if flow == nil {
 		return
 	}
@@ -164,7 +175,7 @@ func (g *userspace) forwardTCP(request netstack.Request) {
 		return
 	}
 	defer outer.Close()
-	defer context.AfterFunc(flow.ctx, func() { outer.Close() })()
+	defer context.AfterFunc(flow.ctx, func() { netstack.Reset(outer) })()
 	if inner, err := request.Accept(); err == nil {
 		netstack.Relay(inner, outer)
 	}

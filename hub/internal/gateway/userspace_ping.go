@@ -31,7 +31,7 @@ func (g *userspace) forwardPing(h *packet.Header, p packet.Packet) {
 	if _, ok := g.outside(netip.AddrPortFrom(dst, 0)); !ok {
 		return
 	}
-	flow := g.pings.add(g.ctx, src)
+	flow := g.pings.add(g.ctx, g.clientAt(src))
 	if flow == nil {
 		return
 	}
@@ -63,11 +63,8 @@ func answersPing(ctx context.Context, dst netip.Addr, payload []byte) bool {
 	if conn, err := icmp.ListenPacket(raw, ""); err == nil {
 		return exchangeEcho(ctx, conn, &net.IPAddr{IP: dst.AsSlice()}, dst, payload)
 	}
-	count, size := "-c", "-s"
-	if runtime.GOOS == "windows" {
-		count, size = "-n", "-l"
-	}
-	return exec.CommandContext(ctx, "ping", count, "1", size, strconv.Itoa(len(payload)), dst.String()).Run() == nil
+	// Windows's program succeeds for an unreachable host too.
+	return runtime.GOOS != "windows" && exec.CommandContext(ctx, "ping", "-c", "1", "-s", strconv.Itoa(len(payload)), dst.String()).Run() == nil
 }
 
 func exchangeEcho(ctx context.Context, conn *icmp.PacketConn, to net.Addr, dst netip.Addr, payload []byte) bool {

@@ -30,7 +30,7 @@ func (g *userspace) forwardUDP(request netstack.Request) {
 	if !ok {
 		return
 	}
-	flow := g.udp.add(g.ctx, request.From.Addr())
+	flow := g.udp.add(g.ctx, g.clientAt(request.From.Addr()))
 	if flow == nil {
 		return
 	}

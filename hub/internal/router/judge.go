@@ -85,7 +85,25 @@ func (r *Router) mayOpen(from, to party, t *tuple) acl.Verdict {
 	if verdict.Outcome == acl.NotListed && toHub && isDNS(t) {
 		verdict.Outcome = acl.Allowed
 	}
+	if verdict.Outcome == acl.Allowed && toHub && !isDNS(t) && (t.proto == packet.TCP || t.proto == packet.UDP) {
+		// The hub's VPN address must be no way around a deny rule on the address that stands in for it.
+		if target.Addr, target.Twin = r.standIn(t.dst), (netip.Addr{}); target.Addr.IsValid() {
+			if other := from.judged.policy.To(&target); other.Outcome == acl.Denied {
+				return other
+			}
+		}
+	}
 	return verdict
+}
+
+// standIn returns the host's address to which the gateway takes a flow for the hub's own, if it does so.
+func (r *Router) standIn(hub netip.Addr) netip.Addr {
+	if gateway := r.gateway.Load(); gateway != nil {
+		if proxy, ok := (*gateway).(interface{ StandIn(netip.Addr) netip.Addr }); ok {
+			return proxy.StandIn(hub)
+		}
+	}
+	return netip.Addr{}
 }
 
 func isDNS(t *tuple) bool {

@@ -33,6 +33,14 @@ func (r *Router) LabelOf(asker, addr netip.Addr) string {
 	return ""
 }
 
+// ClientAt returns the IPv4 address of the client that addr belongs to, or else addr.
+func (r *Router) ClientAt(addr netip.Addr) netip.Addr {
+	if owner, ok := r.owners.Load().Lookup(addr); ok {
+		return owner.state.Load().addrs.v4
+	}
+	return addr
+}
+
 func (r *Router) visible(asker netip.Addr, named party) bool {
 	owner, _ := r.owners.Load().Lookup(asker)
 	from := owner.party()

@@ -1,0 +1,56 @@
+package dns
+
+import (
+	"net"
+	"net/netip"
+	"sync"
+)
+
+const maxTCPPerClient = 16
+
+// fairListener closes what a client opens beyond its share, so that it cannot take every place.
+type fairListener struct {
+	net.Listener
+	directory Directory
+
+	mu   sync.Mutex
+	open map[netip.Addr]int
+}
+
+func (l *fairListener) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.Listener.Accept()
+		if err != nil {
+			return nil, err
+		}
+		// A connection that was reset meanwhile has no address.
+		if from, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
+			if client := l.directory.ClientAt(from.AddrPort().Addr().Unmap()); l.count(client, +1) {
+				return &countedConn{conn, sync.OnceFunc(func() { l.count(client, -1) })}, nil
+			}
+		}
+		conn.Close()
+	}
+}
+
+func (l *fairListener) count(client netip.Addr, change int) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.open[client]+change > maxTCPPerClient {
+		return false
+	}
+	if l.open[client] += change; l.open[client] == 0 {
+		delete(l.open, client)
+	}
+	return true
+}
+
+type countedConn struct {
+	net.Conn
+	release func()
+}
+
+func (c *countedConn) Close() error {
+	c.release()
+	return c.Conn.Close()
+}
