@@ -7,14 +7,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"os/user"
-	"strconv"
 	"strings"
 	"time"
-
-	"smartvpn/hub/internal/api"
-	"smartvpn/hub/internal/socket"
-	"smartvpn/registry"
 )
 
 const (
@@ -56,28 +50,6 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 		// Anyone on the internet can cause these lines.
 		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelDebug),
 	}
-}
-
-func (h *Hub) managementServer() *http.Server {
-	return &http.Server{
-		Handler:           api.New(h),
-		ReadHeaderTimeout: requestTimeout, IdleTimeout: idleTimeout,
-		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelWarn),
-		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
-			return registry.WithActor(ctx, registry.Actor{Name: peerName(conn), From: "socket"})
-		},
-	}
-}
-
-func peerName(conn net.Conn) string {
-	uid, err := socket.PeerUID(conn)
-	if err != nil {
-		return ""
-	}
-	if account, err := user.LookupId(strconv.Itoa(uid)); err == nil {
-		return account.Username
-	}
-	return "uid " + strconv.Itoa(uid)
 }
 
 // serveHTTP serves until the hub closes, and then gives requests that long to finish.

@@ -1,0 +1,36 @@
+package hub
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"net/http"
+	"os/user"
+	"strconv"
+
+	"smartvpn/hub/internal/api"
+	"smartvpn/hub/internal/socket"
+	"smartvpn/registry"
+)
+
+func (h *Hub) managementServer() *http.Server {
+	return &http.Server{
+		Handler:           api.New(h),
+		ReadHeaderTimeout: requestTimeout, IdleTimeout: idleTimeout,
+		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelWarn),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return registry.WithActor(ctx, registry.Actor{Name: peerName(conn), From: "socket"})
+		},
+	}
+}
+
+func peerName(conn net.Conn) string {
+	uid, err := socket.PeerUID(conn)
+	if err != nil {
+		return ""
+	}
+	if account, err := user.LookupId(strconv.Itoa(uid)); err == nil {
+		return account.Username
+	}
+	return "uid " + strconv.Itoa(uid)
+}
