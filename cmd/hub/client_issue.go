@@ -50,11 +50,23 @@ func (a *app) createCommand() *cobra.Command {
 		Long: `Register a device. This writes NAME.json for hub connect and a .conf for the
 WireGuard apps, never over a file. They hold the only copy of its private keys.
 With --json it prints the bundle and writes nothing.
-Lists repeat or take commas.`,
+Lists repeat or take commas.
+
+With --from in place of NAME it registers every row of a CSV file, or none.
+Columns are named as an entry's fields, and only clientId is required. The
+other flags fill empty cells.`,
 		Example: `  hub client create alice-phone
   hub client create bob --allow-to 10.0.5.0/24 --deny-to 10.0.5.9 --rate 20mbit
-  hub client create office --subnet 192.168.7.0/24 --tag sites --out configs`,
-		Args:              arguments("NAME"),
+  hub client create office --subnet 192.168.7.0/24 --tag sites --out configs
+  hub client create --from staff.csv --expires 90d --out configs`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if !cmd.Flags().Changed("from") {
+				return arguments("NAME")(cmd, args)
+			} else if len(args) > 0 {
+				return fmt.Errorf("unexpected argument %q; with --from the names come from the file", args[0])
+			}
+			return nil
+		},
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	var (
@@ -64,9 +76,13 @@ Lists repeat or take commas.`,
 	flags := newFlagSet(cmd)
 	entryFlags(flags, &change)
 	to.declare(flags)
+	from := cmd.Flags().String("from", "", "CSV `file` of clients, or - for standard input")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := flags.apply(); err != nil {
 			return err
+		}
+		if len(args) == 0 {
+			return a.createFrom(cmd.Context(), *from, change, to)
 		}
 		change.ClientID = registry.Set(args[0])
 		files := filesFor(to.dir, args[0])

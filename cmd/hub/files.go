@@ -43,16 +43,27 @@ func freshFilesFor(dir, name string) (bundleFiles, error) {
 
 // check finds out, changing nothing, whether write would succeed.
 func (f bundleFiles) check() error {
+	if err := f.checkFree(); err != nil {
+		return err
+	}
+	return checkFolder(f.dir)
+}
+
+func (f bundleFiles) checkFree() error {
 	for _, path := range []string{f.smartVPN, f.wireGuard} {
 		if _, err := os.Lstat(path); err == nil {
 			return fmt.Errorf("%s: %w, so nothing was changed; move it away, or choose another folder with --out", path, fs.ErrExist)
 		}
 	}
-	if err := tryWriting(nearestExisting(f.dir)); err != nil {
+	return nil
+}
+
+func checkFolder(dir string) error {
+	if err := tryWriting(nearestExisting(dir)); err != nil {
 		if cause, ok := errors.AsType[*fs.PathError](err); ok {
 			err = cause.Err
 		}
-		return fmt.Errorf("cannot write to %s: %w, so nothing was changed; choose another folder with --out", f.dir, err)
+		return fmt.Errorf("cannot write to %s: %w, so nothing was changed; choose another folder with --out", dir, err)
 	}
 	return nil
 }
