@@ -22,6 +22,7 @@ func TestSheetsReadAlike(t *testing.T) {
 	const clean = "clientId,tags,rateLimitBytesPerSec,enabled\nann b,a b,20mbit,false\n"
 	for _, text := range []string{
 		clean,
+		"```csv\n" + clean + "```\n",
 		"\uFEFF" + strings.ReplaceAll(clean, "\n", "\r\n"),
 		"\xFF\xFE" + strings.Join(strings.Split(clean, ""), "\x00") + "\x00",
 		"sep=|\n" + strings.ReplaceAll(clean, ",", "|"),
@@ -38,6 +39,7 @@ func TestSheetsReadAlike(t *testing.T) {
 func TestSheetsRefused(t *testing.T) {
 	for text, want := range map[string]string{
 		"PK\x03\x04":                       "workbook",
+		"clientId,priority\na,1\nTotal,1":  `line 3: "Total" looks like`,
 		"name\na":                          "no header",
 		"clientId,mail":                    `line 1: unknown column "mail"`,
 		"clientId,tags,TAGS":               `"TAGS" is repeated`,

@@ -21,6 +21,7 @@ const maxTitleLines = 100
 
 var (
 	separatorLine = regexp.MustCompile(`(?i)^"?sep=([,;\t|])`)
+	totalLabel    = regexp.MustCompile(`(?i)^((grand |sub)?totals?|sum):?$`)
 	failedFormula = regexp.MustCompile(`^#(N/A|NAME\?|(REF|VALUE|NUM|NULL|ERROR|SPILL|DIV/0)!|#{2,})$`)
 )
 
@@ -155,10 +156,13 @@ func readCells(record, header []string, key string) (cells []Cell, err error) {
 	for i, text := range record {
 		switch text = tidy(text); {
 		case text == "":
+		case text == "```" && len(record) == 1: // The end of a table pasted from Markdown.
 		case i >= len(header) || header[i] == "":
 			return nil, fmt.Errorf("%.80q is in column %d, which has no name; name it, or put quotes around a cell that holds the separator", text, i+1)
 		case failedFormula.MatchString(text):
 			return nil, fmt.Errorf("%s: %.80q is a spreadsheet's error; format the column as text and enter the value again", header[i], text)
+		case header[i] == key && totalLabel.MatchString(text):
+			return nil, fmt.Errorf("%q looks like a row of totals; remove the row, or give it another %s", text, key)
 		default:
 			cells = append(cells, Cell{header[i], text})
 		}
