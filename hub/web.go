@@ -9,6 +9,8 @@ import (
 	"net/http"
 	"strings"
 	"time"
+
+	"smartvpn/internal/invitation"
 )
 
 const (
@@ -23,6 +25,7 @@ const (
 func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 	s := h.issuer.settings
 	proxies := newProxyWatch(s, h.log)
+	invitations := h.invitationHandler()
 	handler := func(w http.ResponseWriter, r *http.Request) {
 		// A proxy may pass the prefix on or strip it.
 		path := r.URL.Path
@@ -36,6 +39,9 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 			w.Header().Set("Content-Type", "application/json")
 			w.Header().Set("Cache-Control", "no-store")
 			_, _ = io.WriteString(w, `{"status":"ok"}`+"\n")
+		case path == "/"+invitation.Path || strings.HasPrefix(path, "/"+invitation.Path+"/"):
+			proxies.inspect(r)
+			invitations.Serve(w, r, strings.Trim(strings.TrimPrefix(path, "/"+invitation.Path), "/"), s.clientAddr(r).Addr())
 		case path != "/" || webSocket == nil:
 			http.NotFound(w, r)
 		default:

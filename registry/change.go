@@ -41,6 +41,8 @@ type Change struct {
 	Description Field[string]   `json:"description,omitzero"`
 	// ExpiresAt is an RFC 3339 instant or a date, meaning its start in UTC. Reset or "" means never.
 	ExpiresAt Field[string] `json:"expiresAt,omitzero"`
+	// Ephemeral has the entry removed at its expiry, which it must have.
+	Ephemeral Field[bool] `json:"ephemeral,omitzero"`
 }
 
 // Field is one part of a [Change]: left alone (the zero value, absent in JSON),

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"smartvpn/crypto"
 )
@@ -121,15 +122,20 @@ func (e *edit) draftAll(changes []Change) ([]*client, error) {
 	}
 	drafts := make([]*client, len(changes))
 	for i, change := range changes {
-		drafts[i] = &client{Entry: Entry{
-			ID: strings.ToLower(rand.Text()), Enabled: true, Priority: DefaultPriority,
-			CreatedAt: e.now, UpdatedAt: e.now,
-		}}
+		drafts[i] = e.blank()
 		if err := drafts[i].apply(change); err != nil {
 			return nil, whichClient(changes, i, err)
 		}
 	}
 	return drafts, nil
+}
+
+// blank returns a new client with the defaults.
+func (e *edit) blank() *client {
+	return &client{Entry: Entry{
+		ID: strings.ToLower(rand.Text()), Enabled: true, Priority: DefaultPriority,
+		CreatedAt: e.now, UpdatedAt: e.now,
+	}}
 }
 
 // createAll stages the drafts that are not nil.
@@ -196,6 +202,16 @@ func (r *Registry) modify(ctx context.Context, name, action string, describe fun
 		}
 		if !change.Enabled.IsZero() && after.Enabled && after.Expired(e.now) {
 			return invalid("client %q expired at %s; give it a later expiry with --expires to enable it", after.ClientID, instant(after.ExpiresAt))
+		}
+		action := action
+		if !before.InvitationExpiresAt.IsZero() {
+			if !after.Enabled {
+				action = "client.disable"
+			}
+			// The link would otherwise undo a disable's or a rotation's purpose later.
+			if !after.Enabled || after.PublicKey != before.PublicKey || after.WGPublicKey != before.WGPublicKey {
+				after.InvitationExpiresAt = time.Time{}
+			}
 		}
 		e.release(before)
 		if err := e.admit(before, after, change); err != nil {

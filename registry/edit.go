@@ -105,7 +105,7 @@ func (e *edit) save(action string, before, after *client) {
 		e.markFreed(before.AssignedIP)
 	}
 	if after == nil {
-		for _, prefix := range []string{clientPrefix, presharedPrefix, usagePrefix} {
+		for _, prefix := range []string{clientPrefix, presharedPrefix, usagePrefix, invitationPrefix} {
 			e.txn.Delete(prefix + before.ID)
 		}
 		return

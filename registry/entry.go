@@ -24,7 +24,7 @@ type Entry struct {
 	// DNSLabel is derived from the name, and is unique.
 	DNSLabel string `json:"dnsLabel"`
 
-	// At least one of the two public keys is set.
+	// At least one of the two public keys is set, unless the client was invited and has yet to join.
 	PublicKey       crypto.PublicKey `json:"publicKey,omitzero"`
 	WGPublicKey     crypto.PublicKey `json:"wgPublicKey,omitzero"`
 	HasPresharedKey bool             `json:"hasPresharedKey"`
@@ -57,6 +57,11 @@ type Entry struct {
 	Description string   `json:"description,omitempty"`
 	// ExpiresAt is zero for never.
 	ExpiresAt time.Time `json:"expiresAt,omitzero"`
+	// Ephemeral has a serving hub remove the entry at [Entry.RemovalTime].
+	Ephemeral bool `json:"ephemeral,omitempty"`
+	// InvitationExpiresAt is zero unless the client has an invitation that is neither used nor revoked.
+	InvitationExpiresAt time.Time `json:"invitationExpiresAt,omitzero"`
+
 	CreatedAt time.Time `json:"createdAt"`
 	UpdatedAt time.Time `json:"updatedAt"`
 }
@@ -65,6 +70,20 @@ type Entry struct {
 func (e Entry) Expired(now time.Time) bool {
 	return !e.ExpiresAt.IsZero() && !now.Before(e.ExpiresAt)
 }
+
+// RemovalTime is when an ephemeral entry goes: at its expiry, or when the
+// invitation of a client that never joined lapses. It is zero for other entries.
+func (e Entry) RemovalTime() time.Time {
+	switch {
+	case !e.Ephemeral:
+		return time.Time{}
+	case e.keyless() && !e.InvitationExpiresAt.IsZero() && e.InvitationExpiresAt.Before(e.ExpiresAt):
+		return e.InvitationExpiresAt
+	}
+	return e.ExpiresAt
+}
+
+func (e Entry) keyless() bool { return e.PublicKey.IsZero() && e.WGPublicKey.IsZero() }
 
 // Lists returns the client's rules, ready for [acl.Compile].
 func (e Entry) Lists() acl.Lists {

@@ -27,7 +27,7 @@ func (c *client) apply(change Change) error {
 	change.Enabled.apply(&c.Enabled, true)
 	return cmp.Or(
 		c.applyText(change), c.applyKeys(change), c.applyRules(change),
-		c.applyNetworks(change), c.applyShaping(change), c.applyExpiry(change),
+		c.applyNetworks(change), c.applyShaping(change), c.applyExpiry(change), c.applyEphemeral(change),
 	)
 }
 
@@ -72,26 +72,29 @@ func applyList[T comparable](name string, field Field[[]string], target *[]T, li
 }
 
 func (c *client) applyKeys(change Change) error {
+	// Only an invitation registers a client without keys, and it may stay so.
+	invited := c.keyless() && (c.AssignedIP.IsValid() || !c.InvitationExpiresAt.IsZero())
 	if err := cmp.Or(
 		applyKey("publicKey", change.PublicKey, &c.PublicKey),
 		applyKey("wgPublicKey", change.WGPublicKey, &c.WGPublicKey),
 	); err != nil {
 		return err
 	}
-	if c.PublicKey.IsZero() && c.WGPublicKey.IsZero() {
+	if c.keyless() && !invited {
 		return invalid("a client needs a publicKey, a wgPublicKey or both")
 	}
-	if c.PublicKey == c.WGPublicKey {
+	if c.PublicKey == c.WGPublicKey && !c.keyless() {
 		return invalid("publicKey and wgPublicKey are the same; each protocol needs its own key")
 	}
 
 	given := !change.PresharedKey.IsZero()
-	wanted := given || c.HasPresharedKey && !c.WGPublicKey.IsZero()
+	usable := !c.WGPublicKey.IsZero() || c.keyless()
+	wanted := given || c.HasPresharedKey && usable
 	change.HasPresharedKey.apply(&wanted, false)
 	switch {
 	case given && !wanted:
 		return invalid("a preshared key is given, yet hasPresharedKey is false")
-	case wanted && c.WGPublicKey.IsZero():
+	case wanted && !usable:
 		return invalid("a preshared key is for WireGuard, and this client has no wgPublicKey")
 	case given, !wanted:
 		c.presharedKey = change.PresharedKey
@@ -207,6 +210,14 @@ func (c *client) applyExpiry(change Change) error {
 		}
 	}
 	return invalid("expiresAt: %.80q is not a date from 1970 to 9999, such as 2027-01-31 or 2027-01-31T18:00:00Z", text)
+}
+
+func (c *client) applyEphemeral(change Change) error {
+	change.Ephemeral.apply(&c.Ephemeral, false)
+	if c.Ephemeral && c.ExpiresAt.IsZero() {
+		return invalid("an ephemeral client needs an expiry; give it one with --expires, or use --ephemeral=false")
+	}
+	return nil
 }
 
 func instant(at time.Time) string { return at.Format(time.RFC3339) }

@@ -35,6 +35,7 @@ func entryFlags(f *flagSet, c *registry.Change) {
 		}
 		return err
 	})
+	f.toggle("ephemeral", "remove the entry when it expires", func(on bool) { c.Ephemeral = registry.Set(on) })
 	f.list("ip", "its `address` in the VPN (default: a free one)", func(addresses []string) error {
 		return setAddresses(c, addresses)
 	})

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -15,24 +16,40 @@ import (
 )
 
 func (a *app) connectCommand() *cobra.Command {
-	var options client.Options
+	var (
+		options client.Options
+		out     string
+	)
 	cmd := &cobra.Command{
 		Use:   "connect FILE",
 		Short: "Connect this machine to a hub",
 		Long: `Connect until interrupted, then leave the machine as it was. FILE is a SmartVPN
 config, a whole bundle or a WireGuard .conf. It needs root or CAP_NET_ADMIN.
 
+FILE may also be an invitation's URL. The keys are then made here and the config
+is saved in --out, where the same command finds it again.
+
 With --socks or --forward it needs no privilege and changes nothing on this
 machine: only what is sent to those local ports uses the tunnel.`,
 		Example: `  sudo hub connect alice-laptop.json
   sudo hub connect alice-laptop.json --transport websocket
   sudo hub connect alice-laptop.conf
+  sudo hub connect 'https://vpn.example.com:8443/invite/...'
   hub connect alice-laptop.json --socks 1080
   hub connect alice-laptop.json --forward 5432:10.0.5.7:5432`,
 		Args: arguments("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if cmd.Flags().Changed("socks") && options.SOCKS == "" {
 				return errors.New("--socks is empty; give it a port, such as 1080")
+			}
+			if strings.Contains(args[0], "://") {
+				config, err := a.acceptInvitation(cmd.Context(), args[0], out)
+				if err != nil {
+					return err
+				}
+				return a.connect(cmd.Context(), config, options)
+			} else if cmd.Flags().Changed("out") {
+				return errors.New("--out is where an invitation's config is saved; leave it out when connecting with a file")
 			}
 			config, err := client.LoadConfig(args[0])
 			switch {
@@ -49,6 +66,8 @@ machine: only what is sent to those local ports uses the tunnel.`,
 	cmd.Flags().StringVar(&options.Transport, "transport", "", "`mode`: auto (QUIC, else WebSocket), quic,\nwebsocket or wireguard (default: as the file says)")
 	cmd.Flags().StringVar(&options.SOCKS, "socks", "", "serve SOCKS5 on `[ADDR:]PORT`, without root")
 	cmd.Flags().StringArrayVar(&options.Forwards, "forward", nil, "lead a local port into the tunnel, without root;\n`spec` is [ADDR:]LOCALPORT:HOST:PORT (repeatable)")
+	cmd.Flags().StringVar(&out, "out", ".", "`folder` for the config that an invitation gives")
+	_ = cmd.MarkFlagDirname("out")
 	offer(cmd, "transport", "auto", "quic", "websocket", "wireguard")
 	return cmd
 }
