@@ -4,6 +4,7 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"maps"
@@ -31,8 +32,8 @@ func NewKeyring() *Keyring {
 	return &Keyring{keys: map[uint32]secret{1: randomSecret()}, newest: 1}
 }
 
-// ParseKeyring reads lines of the form KEK_V1=base64, skipping blank lines and
-// comments. Its errors never quote the input.
+// ParseKeyring reads lines of the form KEK_V1=key, in base64 or hex, skipping blank
+// lines and comments. Its errors never quote the input.
 func ParseKeyring(text string) (*Keyring, error) {
 	ring := &Keyring{keys: map[uint32]secret{}}
 	for i, line := range strings.Split(text, "\n") {
@@ -42,9 +43,9 @@ func ParseKeyring(text string) (*Keyring, error) {
 		name, value, _ := strings.Cut(line, "=")
 		digits, named := strings.CutPrefix(strings.ToUpper(strings.TrimSpace(name)), masterKeyPrefix)
 		number, numberErr := strconv.ParseUint(digits, 10, 32)
-		key, keyErr := decodeKey(value)
+		key, keyErr := decodeMasterKey(value)
 		if !named || numberErr != nil || number == 0 || keyErr != nil || key == [keySize]byte{} {
-			return nil, fmt.Errorf("line %d is not a master key such as KEK_V1=<44 characters of base64>", i+1)
+			return nil, fmt.Errorf("line %d is not a master key such as KEK_V1=<44 characters of base64, or 64 of hex>", i+1)
 		}
 		version := uint32(number)
 		if _, taken := ring.keys[version]; taken {
@@ -57,6 +58,31 @@ func ParseKeyring(text string) (*Keyring, error) {
 		return nil, errors.New("it holds no master key")
 	}
 	return ring, nil
+}
+
+func decodeMasterKey(text string) ([keySize]byte, error) {
+	if key, err := hex.DecodeString(strings.TrimSpace(text)); err == nil && len(key) == keySize {
+		return [keySize]byte(key), nil
+	}
+	return decodeKey(text)
+}
+
+// Split returns a keyring for each version, holding that key alone.
+func (k *Keyring) Split() map[uint32]*Keyring {
+	rings := make(map[uint32]*Keyring, len(k.keys))
+	for version, key := range k.keys {
+		rings[version] = &Keyring{keys: map[uint32]secret{version: key}, newest: version}
+	}
+	return rings
+}
+
+// EnvelopeVersion returns the version of the master key that an envelope needs,
+// or 0 if it is too short to say.
+func EnvelopeVersion(envelope []byte) uint32 {
+	if len(envelope) < envelopeVersionSize {
+		return 0
+	}
+	return binary.BigEndian.Uint32(envelope)
 }
 
 // Reveal returns the keys as [ParseKeyring] reads them.

@@ -79,11 +79,7 @@ func (r *Registry) unseal(ctx context.Context, key string) ([]byte, error) {
 	if record.Revision == 0 {
 		return nil, fmt.Errorf("%w: record %q is missing", store.ErrDamaged, key)
 	}
-	secret, err := r.keyring.Open(key, record.Value)
-	if err != nil {
-		return nil, badMasterKey(err)
-	}
-	return secret, nil
+	return r.keyring.Open(key, record.Value)
 }
 
 // Secret returns the hub's sealed secret of that name, which create makes the

@@ -10,9 +10,6 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
 	"smartvpn/crypto"
 	"smartvpn/internal/store"
 )
@@ -20,6 +17,10 @@ import (
 const (
 	storeFile     = "hub.db"
 	masterKeyFile = "master.key"
+	// outsideFile stands in for masterKeyFile as the sign that a hub was here.
+	outsideFile = "keys-outside"
+	// stagingDir exists while a restore is unfinished.
+	stagingDir    = ".restoring"
 	formatVersion = 1
 	restoreHint   = "Nothing was changed. Move the data folder aside and run `hub restore FILE` with a backup"
 )
@@ -30,6 +31,7 @@ const (
 	headKey         = "head"
 	poolKey         = "pool"
 	settingsKey     = "settings"
+	sealedPrefix    = "secret/"
 	hubKeysKey      = "secret/keys"
 	secretPrefix    = "secret/hub/"
 	presharedPrefix = "secret/psk/"
@@ -44,6 +46,9 @@ const (
 // Open opens a data folder. A new one gets the hub's keys and a pool of
 // 10.77.0.0/16 and a random IPv6 /64. A damaged one is refused untouched, with
 // [ErrDamaged]; one that is open elsewhere is refused at once, with [ErrLocked].
+//
+// Master keys come from master.key in the folder, from the file that
+// HUB_MASTER_KEY_FILE names, and from KEK_V1, KEK_V2… in the environment.
 func Open(ctx context.Context, dir string) (*Registry, error) {
 	r, err := openFolder(ctx, dir)
 	switch {
@@ -61,13 +66,16 @@ func Open(ctx context.Context, dir string) (*Registry, error) {
 // order, each whole or not at all. So a first start can resume after any step,
 // and a master key without a store always means that the store was lost.
 func openFolder(ctx context.Context, dir string) (*Registry, error) {
+	storePath, keyPath := filepath.Join(dir, storeFile), filepath.Join(dir, masterKeyFile)
+	if _, err := readOutsideKeys(keyPath); err != nil {
+		return nil, err
+	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot make the data folder: %w", err)
 	}
-	storePath, keyPath := filepath.Join(dir, storeFile), filepath.Join(dir, masterKeyFile)
-	if hadKey := !missing(keyPath); missing(storePath) {
-		if hadKey {
-			return nil, refuse(ErrDamaged, "%s is missing, though %s shows that a hub was here. %s", storePath, masterKeyFile, restoreHint)
+	if lost := checkUnused(dir); missing(storePath) {
+		if lost != nil {
+			return nil, lost
 		}
 		if err := store.CreateBolt(storePath); err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, fmt.Errorf("cannot make the store: %w", err)
@@ -82,7 +90,22 @@ func openFolder(ctx context.Context, dir string) (*Registry, error) {
 		s.Close()
 		return nil, err
 	}
+	// A restore that was killed just as it succeeded leaves this behind.
+	_ = os.RemoveAll(filepath.Join(dir, stagingDir))
 	return r, nil
+}
+
+// checkUnused says why a folder without a store must not get a new one.
+func checkUnused(dir string) error {
+	if !missing(filepath.Join(dir, stagingDir)) {
+		return refuse(ErrDamaged, "a restore into %s has not finished; run `hub restore FILE` again", dir)
+	}
+	for _, sign := range []string{masterKeyFile, outsideFile} {
+		if !missing(filepath.Join(dir, sign)) {
+			return refuse(ErrDamaged, "%s is missing, though %s shows that a hub was here. %s", filepath.Join(dir, storeFile), sign, restoreHint)
+		}
+	}
+	return nil
 }
 
 func missing(path string) bool {
@@ -95,18 +118,12 @@ func openStore(ctx context.Context, s store.Store, keyPath string) (*Registry, e
 	if err != nil {
 		return nil, err
 	}
-	if isNew && missing(keyPath) {
-		err := store.CreateFile(keyPath, func(temporary string) error {
-			return os.WriteFile(temporary, []byte(crypto.NewKeyring().Reveal()), 0o600)
-		})
-		if err != nil {
-			return nil, fmt.Errorf("cannot write the master key: %w", err)
-		}
-	}
-	r := &Registry{store: s, clients: map[string]*client{}, gateways: map[*client]bool{}}
-	if r.keyring, err = readKeyring(keyPath); err != nil {
+	keyring, err := openVault(ctx, s, keyPath, isNew)
+	if err != nil {
 		return nil, err
 	}
+	r := &Registry{store: s, clients: map[string]*client{}, gateways: map[*client]bool{}}
+	r.keyring = keyring
 	if isNew {
 		if err := r.writeFirstRecords(ctx); err != nil {
 			return nil, err
@@ -123,37 +140,18 @@ func checkFormat(ctx context.Context, s store.Store) (isNew bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	version, err := strconv.Atoi(string(record.Value))
+	return false, checkFormatVersion(record.Value)
+}
+
+func checkFormatVersion(value []byte) error {
+	version, err := strconv.Atoi(string(value))
 	if err != nil || version < 1 {
-		return false, fmt.Errorf("%w: it has no format version", store.ErrDamaged)
+		return fmt.Errorf("%w: it has no format version", store.ErrDamaged)
 	}
 	if version > formatVersion {
-		return false, fmt.Errorf("the store has format %d and this hub reads only up to %d; nothing was changed. Run a newer hub", version, formatVersion)
+		return fmt.Errorf("the store has format %d and this hub reads only up to %d; nothing was changed. Run a newer hub", version, formatVersion)
 	}
-	return false, nil
-}
-
-func readKeyring(path string) (*crypto.Keyring, error) {
-	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, badMasterKey(fmt.Errorf("%s is missing", path))
-	} else if err != nil {
-		return nil, err
-	}
-	// The file may have come back through a password manager and an editor.
-	data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
-	if err != nil {
-		return nil, badMasterKey(fmt.Errorf("%s: %w", path, err))
-	}
-	keyring, err := crypto.ParseKeyring(string(data))
-	if err != nil {
-		return nil, badMasterKey(fmt.Errorf("%s: %w", path, err))
-	}
-	return keyring, nil
-}
-
-func badMasterKey(cause error) error {
-	return refuse(ErrDamaged, "%v. Nothing was changed. Put this hub's %s back, or move the data folder aside and run `hub restore FILE` with a backup", cause, masterKeyFile)
+	return nil
 }
 
 func (r *Registry) writeFirstRecords(ctx context.Context) error {

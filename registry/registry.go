@@ -18,7 +18,7 @@ import (
 // Registry is an open data folder. Its methods are safe for concurrent use.
 type Registry struct {
 	store   store.Store
-	keyring *crypto.Keyring
+	keyring *vault
 
 	// writing is held from the start of a change until its subscribers have returned.
 	writing     sync.Mutex

@@ -27,6 +27,8 @@ const (
 
 type boltStore struct {
 	db *bbolt.DB
+	// reading is shared by reads, which may be using pages that are free by now.
+	reading sync.RWMutex
 
 	// mu is held through a commit, so that watchers see commits in order.
 	mu       sync.Mutex
@@ -89,6 +91,8 @@ func (s *boltStore) view(ctx context.Context, read func(*bbolt.Bucket) error) er
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	s.reading.RLock()
+	defer s.reading.RUnlock()
 	return s.db.View(func(tx *bbolt.Tx) error { return read(tx.Bucket([]byte(bucketName))) })
 }
 

@@ -32,6 +32,8 @@ type pageChecker struct {
 	pageSize uint64
 	// seen has an element for each page that the latest commit counts.
 	seen []bool
+	// free lists the pages on the latest commit's free list.
+	free []uint64
 }
 
 func badPage(id uint64) error { return fmt.Errorf("%w: page %d is malformed", ErrDamaged, id) }
@@ -42,24 +44,29 @@ func checkPages(path string, pageSize int) error {
 		return err
 	}
 	defer file.Close()
+	_, err = walkPages(file, pageSize)
+	return err
+}
+
+func walkPages(file *os.File, pageSize int) (*pageChecker, error) {
 	info, err := file.Stat()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	c := pageChecker{file: file, pageSize: uint64(pageSize)}
+	c := &pageChecker{file: file, pageSize: uint64(pageSize)}
 	meta, err := c.latestMeta()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	root, freelist, pages := uint64At(meta, 16), uint64At(meta, 32), uint64At(meta, 40)
 	if pages > uint64(info.Size())/c.pageSize {
-		return fmt.Errorf("%w: the file is cut short, to %d of %d bytes", ErrDamaged, info.Size(), pages*c.pageSize)
+		return nil, fmt.Errorf("%w: the file is cut short, to %d of %d bytes", ErrDamaged, info.Size(), pages*c.pageSize)
 	}
 	c.seen = make([]bool, pages)
 	if err := c.freelist(freelist); err != nil {
-		return err
+		return nil, err
 	}
-	return c.tree(root, true)
+	return c, c.tree(root, true)
 }
 
 // latestMeta needs both meta pages to be sound. With the newer one lost, bbolt
@@ -132,6 +139,7 @@ func (c *pageChecker) freelist(id uint64) error {
 		if !c.claim(uint64At(ids, i*8)) {
 			return badPage(id)
 		}
+		c.free = append(c.free, uint64At(ids, i*8))
 	}
 	return nil
 }

@@ -20,7 +20,7 @@ var (
 type Store interface {
 	// Get returns the record at key, with revision 0 if there is none.
 	Get(ctx context.Context, key string) (Record, error)
-	// Range returns records in the byte order of their keys.
+	// Range returns records as of one moment, in the byte order of their keys.
 	Range(ctx context.Context, query Query) ([]Record, error)
 	// Commit applies all of txn durably, or none of it, and returns the
 	// revision that its writes got. Revisions rise with each commit.
@@ -29,6 +29,8 @@ type Store interface {
 	// by key; a deleted record has revision 0. The channel closes when ctx ends,
 	// the store closes or the reader falls too far behind.
 	Watch(ctx context.Context, prefix string) <-chan []Record
+	// Scrub erases what the store still holds of replaced and deleted values.
+	Scrub(ctx context.Context) error
 	Close() error
 }
 

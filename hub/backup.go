@@ -1,0 +1,50 @@
+package hub
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+
+	"smartvpn/hub/internal/api"
+	"smartvpn/registry"
+)
+
+// BackupOptions are the choices for [Hub.Backup].
+type BackupOptions = api.BackupOptions
+
+// Backup returns a snapshot of the hub, which the caller reads and closes.
+// Reading it slowly delays nothing. [registry.CheckBackup] describes it, and
+// [registry.Restore] makes a data folder of it.
+func (h *Hub) Backup(ctx context.Context, options BackupOptions) (io.ReadCloser, error) {
+	return read(ctx, h, func() (io.ReadCloser, error) {
+		if err := h.flushUsage(); err != nil {
+			return nil, fmt.Errorf("saving usage before the backup: %w", err)
+		}
+		files, err := h.outsideFiles(ctx)
+		if err != nil {
+			return nil, err
+		}
+		snapshot, err := h.store.Backup(ctx, registry.BackupOptions{WithoutKey: options.WithoutKey, OutsideFiles: files})
+		if err != nil {
+			return nil, err
+		}
+		return io.NopCloser(snapshot), nil
+	})
+}
+
+// outsideFiles returns the files that the remembered settings name.
+func (h *Hub) outsideFiles(ctx context.Context) ([]string, error) {
+	saved, err := h.store.Settings(ctx)
+	if err != nil || saved == nil {
+		return nil, err
+	}
+	var cfg Config
+	if err := json.Unmarshal(saved, &cfg); err != nil || unless(cfg.TLSCert, none) == "" {
+		return nil, err
+	}
+	if cfg.TLSKey == cfg.TLSCert {
+		return []string{cfg.TLSCert}, nil
+	}
+	return []string{cfg.TLSCert, cfg.TLSKey}, nil
+}
