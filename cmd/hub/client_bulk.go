@@ -39,6 +39,9 @@ func (a *app) createFrom(ctx context.Context, path string, defaults registry.Cha
 		return fmt.Errorf("%s: %w", source, err)
 	}
 
+	// From here a signal or a closed pipe must not end the process with the keys in hand.
+	ctx, stop := untilInterrupted(ctx)
+	defer stop()
 	a.showProgress("Registering %d clients...", len(rows))
 	var status hub.Status
 	bundles, err := manage(ctx, a, anyHub, func(ctx context.Context, m hub.Manager) (_ []hub.Bundle, err error) {
