@@ -4,11 +4,15 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"fmt"
+	"maps"
 	"slices"
+	"strings"
 	"time"
+)
 
-	"smartvpn/internal/store"
+const (
+	maxAuditText  = 256
+	maxAuditValue = 512
 )
 
 // Actor is who makes a change, and from where.
@@ -24,87 +28,147 @@ func WithActor(ctx context.Context, actor Actor) context.Context {
 	return context.WithValue(ctx, actorKey{}, actor)
 }
 
-// AuditRecord is one line of the audit trail.
+// AuditRecord is one event of the audit trail. It holds no secret.
 type AuditRecord struct {
-	// Seq counts from 1, without gaps.
-	Seq   uint64    `json:"seq"`
-	Time  time.Time `json:"time"`
-	Actor Actor     `json:"actor,omitzero"`
-	// Action is client.create, .update, .enable, .disable, .rotate or .remove,
-	// or hub.pool, .keys or .settings.
+	// Seq is the order in which records were stored. Pruning leaves gaps.
+	Seq  uint64    `json:"seq"`
+	Time time.Time `json:"time"`
+	// Actor has only From, the client's address, for sessions and refusals.
+	Actor Actor `json:"actor,omitzero"`
+	// Action is a subject and a verb, such as client.create or session.connect.
+	// The subjects session and refusal each have a retention of their own.
 	Action   string `json:"action"`
 	ClientID string `json:"clientId,omitempty"`
 	// ID is the client's [Entry.ID], which outlasts a rename.
 	ID string `json:"id,omitempty"`
 	// Fields names what changed in an existing client.
 	Fields []string `json:"fields,omitempty"`
+	// Changes holds the values of the changed fields that are not secret.
+	Changes map[string]AuditChange `json:"changes,omitempty"`
+	// Detail is free text for people, cut at 256 bytes.
+	Detail    string `json:"detail,omitempty"`
+	Transport string `json:"transport,omitempty"`
+	// Reason says why a session ended or was refused.
+	Reason string `json:"reason,omitempty"`
+	// Key is the public key of a refused device that is no client.
+	Key string `json:"key,omitempty"`
+	// Count is how many events the record stands for; 0 means one.
+	Count int `json:"count,omitempty"`
 }
 
-// AuditQuery selects the records whose Seq is greater than After.
-type AuditQuery struct {
-	After uint64
-	// Limit is 0 for none.
-	Limit int
-	// Reverse starts from the newest record.
-	Reverse bool
+// AuditChange is a field's JSON before and after; nil means unset. A value over
+// 512 bytes is replaced by a string that holds its start.
+type AuditChange struct {
+	Old json.RawMessage `json:"old,omitempty"`
+	New json.RawMessage `json:"new,omitempty"`
 }
 
-func auditKey(seq uint64) string { return fmt.Sprintf("%s%020d", auditPrefix, seq) }
-
-// Audit reads the audit trail.
-func (r *Registry) Audit(ctx context.Context, query AuditQuery) ([]AuditRecord, error) {
-	stored, err := r.store.Range(ctx, store.Query{
-		Prefix: auditPrefix, After: auditKey(query.After), Limit: query.Limit, Reverse: query.Reverse,
-	})
-	if err != nil {
-		return nil, err
-	}
-	records := make([]AuditRecord, len(stored))
-	for i, record := range stored {
-		if err := decode(record, &records[i]); err != nil {
-			return nil, err
+// AppendAudit stores, in one transaction, events that changed nothing in the
+// registry. They keep their Time and Actor. Even with none it prunes a little.
+func (r *Registry) AppendAudit(ctx context.Context, records []AuditRecord) error {
+	return r.write(ctx, func(e *edit) error {
+		e.sweepAudit()
+		for _, record := range records {
+			e.putAudit(record)
 		}
-	}
-	return records, nil
+		return nil
+	})
 }
 
 func (e *edit) audit(record AuditRecord) {
+	if e.seq == e.head.seq {
+		e.sweepAudit()
+	}
+	switch record.Action {
+	case "hub.settings":
+		record.Changes = e.stagedChanges(settingsKey)
+	case "hub.pool":
+		record.Changes = e.stagedChanges(poolKey)
+	}
+	record.Time, record.Actor = e.now, e.actor
+	e.putAudit(record)
+}
+
+func (e *edit) putAudit(record AuditRecord) {
 	e.seq++
-	record.Seq, record.Time, record.Actor = e.seq, e.now, e.actor
-	e.txn.Put(auditKey(e.seq), encode(record))
+	record.Seq = e.seq
+	for _, text := range []*string{&record.Detail, &record.Reason, &record.Actor.Name, &record.Actor.From} {
+		*text = clipAudit(*text, maxAuditText)
+	}
+	class := auditClassOf(record.Action)
+	e.txn.Put(class.key(e.seq), encode(record))
+	// Taking two for each one added works off a backlog.
+	e.pruneAudit(class, 1, 2)
 }
 
 func (e *edit) auditClient(action string, t transition) {
-	subject, fields := t.after, []string(nil)
-	if t.after == nil {
+	subject, record := t.after, AuditRecord{Action: action}
+	switch {
+	case t.after == nil:
 		subject = t.before
-	} else if t.before != nil {
-		fields = changedFields(t.before, t.after)
+		record.Changes = map[string]AuditChange{"assignedIp": {Old: encode(subject.AssignedIP)}}
+	case t.before == nil:
+		record.Changes = map[string]AuditChange{"assignedIp": {New: encode(subject.AssignedIP)}}
+	default:
+		record.Changes = changedValues(encode(t.before.Entry), encode(t.after.Entry))
+		delete(record.Changes, "updatedAt")
+		record.Fields = changedFields(t.before, t.after)
 	}
-	if slices.Equal(fields, []string{"enabled"}) {
-		if action = "client.disable"; subject.Enabled {
-			action = "client.enable"
+	if slices.Equal(record.Fields, []string{"enabled"}) {
+		if record.Action = "client.disable"; subject.Enabled {
+			record.Action = "client.enable"
 		}
 	}
-	e.audit(AuditRecord{Action: action, ClientID: subject.ClientID, ID: subject.ID, Fields: fields})
+	record.ClientID, record.ID = subject.ClientID, subject.ID
+	e.audit(record)
 }
 
 // changedFields returns the sorted JSON names of what differs.
-func changedFields(before, after *client) (names []string) {
+func changedFields(before, after *client) []string {
+	changes := changedValues(encode(before.Entry), encode(after.Entry))
+	delete(changes, "updatedAt")
+	if !before.presharedKey.Equal(after.presharedKey) {
+		changes["presharedKey"] = AuditChange{}
+	}
+	return slices.Sorted(maps.Keys(changes))
+}
+
+// stagedChanges compares the unsealed object staged for key with the stored one.
+func (e *edit) stagedChanges(key string) map[string]AuditChange {
+	stored, err := e.store.Get(context.Background(), key)
+	if err != nil || e.txn.Writes[key] == nil {
+		return nil
+	}
+	return changedValues(stored.Value, e.txn.Writes[key])
+}
+
+// changedValues returns the members in which two JSON objects differ.
+func changedValues(before, after []byte) map[string]AuditChange {
 	var old, next map[string]json.RawMessage
-	// What encode wrote always reads back.
-	_ = json.Unmarshal(encode(before.Entry), &old)
-	_ = json.Unmarshal(encode(after.Entry), &next)
+	// What is absent, or no object, has no members.
+	_ = json.Unmarshal(before, &old)
+	_ = json.Unmarshal(after, &next)
+	changes := map[string]AuditChange{}
 	for _, fields := range []map[string]json.RawMessage{old, next} {
 		for name := range fields {
-			if name != "updatedAt" && !bytes.Equal(old[name], next[name]) {
-				names = append(names, name)
+			if !bytes.Equal(old[name], next[name]) {
+				changes[name] = AuditChange{boundedValue(old[name]), boundedValue(next[name])}
 			}
 		}
 	}
-	if !before.presharedKey.Equal(after.presharedKey) {
-		names = append(names, "presharedKey")
+	return changes
+}
+
+func boundedValue(value json.RawMessage) json.RawMessage {
+	if len(value) <= maxAuditValue {
+		return value
 	}
-	slices.Sort(names)
-	return slices.Compact(names)
+	return encode(clipAudit(string(value), maxAuditValue))
+}
+
+func clipAudit(text string, limit int) string {
+	if len(text) <= limit {
+		return text
+	}
+	return strings.ToValidUTF8(text[:limit], "") + "…"
 }
