@@ -144,10 +144,7 @@ func (e *edit) stagedChanges(key string) map[string]AuditChange {
 
 // changedValues returns the members in which two JSON objects differ.
 func changedValues(before, after []byte) map[string]AuditChange {
-	var old, next map[string]json.RawMessage
-	// What is absent, or no object, has no members.
-	_ = json.Unmarshal(before, &old)
-	_ = json.Unmarshal(after, &next)
+	old, next := auditMembers(before), auditMembers(after)
 	changes := map[string]AuditChange{}
 	for _, fields := range []map[string]json.RawMessage{old, next} {
 		for name := range fields {
@@ -157,6 +154,23 @@ func changedValues(before, after []byte) map[string]AuditChange {
 		}
 	}
 	return changes
+}
+
+// auditMembers flattens a JSON object, joining nested names with dots.
+func auditMembers(object []byte) map[string]json.RawMessage {
+	var members map[string]json.RawMessage
+	_ = json.Unmarshal(object, &members) // What is absent, or no object, has no members.
+	flat := make(map[string]json.RawMessage, len(members))
+	for name, value := range members {
+		if !bytes.HasPrefix(value, []byte("{")) {
+			flat[name] = value
+			continue
+		}
+		for inner, value := range auditMembers(value) {
+			flat[name+"."+inner] = value
+		}
+	}
+	return flat
 }
 
 func boundedValue(value json.RawMessage) json.RawMessage {

@@ -101,6 +101,8 @@ func (a *app) followAudit(ctx context.Context, filter hub.AuditFilter, trail hub
 	if err != nil {
 		return err
 	}
+	ctx, stop := untilInterrupted(ctx)
+	defer stop()
 	if !a.json {
 		a.printAuditHeading()
 	}
