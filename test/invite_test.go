@@ -3,10 +3,13 @@
 package test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"smartvpn/test/lab"
 )
 
 func TestInvitedDeviceJoins(t *testing.T) {
@@ -39,4 +42,35 @@ func TestInvitedDeviceJoins(t *testing.T) {
 		t.Errorf("saved %v, the first with mode %v", files, info.Mode())
 	}
 	wantRefusal(filepath.Join(d.Dir, "elsewhere"), "used already")
+}
+
+func TestInvitationThroughAForwardProxy(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, siteOptions{})
+	d := s.newDevice(t, webSocket)
+	// Only the proxy's address may use the invitation.
+	url := query[struct{ URL string }](t, s, "client", "invite", d.name, "--allow-from=192.0.2.254").URL
+	connect := []string{s.binary, "connect", url, "--out", d.Dir, "--socks=1080", "--transport=websocket"}
+	if result := d.Try(t, connect...); result.Code == 0 || !strings.Contains(result.Stderr, "may not be used from") {
+		t.Fatalf("without the proxy: got %+v, want a refusal", result)
+	}
+
+	lab.Need(t, "tinyproxy")
+	config := filepath.Join(s.internet.Dir, "tinyproxy.conf")
+	s.internet.WriteFile(t, config, "Port 3128\nListen "+homeNet+".254\n")
+	s.internet.Start(t, "tinyproxy", "-d", "-c", config)
+	lab.Eventually(t, "the proxy to listen", func() error {
+		conn, err := d.DialContext(t.Context(), "tcp", homeNet+".254:3128")
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	})
+	d.WithEnv("HTTPS_PROXY=http://"+homeNet+".254:3128").Start(t, connect...).WaitFor(t, "Saved")
+	lab.Eventually(t, "the device to come online", func() error {
+		if !d.entry(t).Status.Online {
+			return errors.New("the hub has it offline")
+		}
+		return nil
+	})
 }

@@ -66,7 +66,7 @@ machine: only what is sent to those local ports uses the tunnel.`,
 	cmd.Flags().StringVar(&options.Transport, "transport", "", "`mode`: auto (QUIC, else WebSocket), quic,\nwebsocket or wireguard (default: as the file says)")
 	cmd.Flags().StringVar(&options.SOCKS, "socks", "", "serve SOCKS5 on `[ADDR:]PORT`, without root")
 	cmd.Flags().StringArrayVar(&options.Forwards, "forward", nil, "lead a local port into the tunnel, without root;\n`spec` is [ADDR:]LOCALPORT:HOST:PORT (repeatable)")
-	cmd.Flags().StringVar(&out, "out", ".", "`folder` for the config that an invitation gives")
+	cmd.Flags().StringVar(&out, "out", ".", "`folder` for an invitation's config")
 	_ = cmd.MarkFlagDirname("out")
 	offer(cmd, "transport", "auto", "quic", "websocket", "wireguard")
 	return cmd
