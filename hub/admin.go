@@ -13,9 +13,12 @@ import (
 	"smartvpn/registry"
 )
 
-func (h *Hub) managementServer() *http.Server {
+func (h *Hub) managementServer(metrics http.Handler) *http.Server {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", metrics)
+	mux.Handle("/", api.New(h))
 	return &http.Server{
-		Handler:           api.New(h),
+		Handler:           mux,
 		ReadHeaderTimeout: requestTimeout, IdleTimeout: idleTimeout,
 		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelWarn),
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {

@@ -21,6 +21,8 @@ type Config struct {
 	ListenAddr     string `json:"listenAddr,omitempty"`
 	QUICListenAddr string `json:"quicListenAddr,omitempty"`
 	WGListenPort   *int   `json:"wgListenPort,omitempty"`
+	// AdminListenAddr is where metrics are served, or "none".
+	AdminListenAddr string `json:"adminListenAddr,omitempty"`
 	// TransportMode is "all", "websocket", "quic", "both" or "wireguard".
 	TransportMode string `json:"transportMode,omitempty"`
 
@@ -94,6 +96,7 @@ func (c Config) Over(base Config) Config {
 	c.Endpoint = cmp.Or(c.Endpoint, base.Endpoint)
 	c.ListenAddr = cmp.Or(c.ListenAddr, base.ListenAddr)
 	c.QUICListenAddr = cmp.Or(c.QUICListenAddr, base.QUICListenAddr)
+	c.AdminListenAddr = cmp.Or(c.AdminListenAddr, base.AdminListenAddr)
 	c.WGListenPort = cmp.Or(c.WGListenPort, base.WGListenPort)
 	c.TransportMode = cmp.Or(c.TransportMode, base.TransportMode)
 	c.Subnet = cmp.Or(c.Subnet, base.Subnet)

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -39,6 +40,7 @@ type Hub struct {
 	// These stay zero unless the hub serves.
 	startedAt time.Time
 	listeners []Listener
+	admin     net.Listener
 	gateway   gateway.Gateway
 	wireGuard *transport.WireGuardServer
 	waker     *waker
@@ -95,8 +97,13 @@ func open(ctx context.Context, cfg Config, serving bool) (_ *Hub, err error) {
 	s := plan.settings
 	h.certs = &plan.certs
 	h.issuer = newIssuer(s, plan.keys, h.roster.subnets)
+	if serving {
+		if err := h.listenAdmin(s); err != nil {
+			return nil, err
+		}
+	}
 	h.router = router.New(router.Config{
-		Addresses: s.hubAddresses(), MTU: s.mtu, LANs: s.lans,
+		Addresses: s.hubAddresses(), MTU: s.mtu, LANs: s.lans, Management: s.adminAddr(),
 		DefaultRate: s.defaultRate, DefaultBurst: s.defaultBurst, Uplink: s.uplink,
 		Grant: h.grant, Wake: h.wake, Observe: h.observe, Logger: h.log,
 	})

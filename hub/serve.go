@@ -41,6 +41,9 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	if err := h.startResolver(plan.settings); err != nil {
 		return err
 	}
+	if h.admin != nil {
+		h.listening("admin", "tcp", plan.settings.adminListen.String())
+	}
 	management, err := socket.Listen(h.dataDir)
 	if err != nil {
 		return fmt.Errorf("cannot open the management socket: %w", err)
@@ -63,10 +66,15 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 		h.waker = &waker{more: make(chan struct{}, 1)}
 		h.waker.add(h.roster.ids(func(entry registry.Entry) bool { return entry.Enabled })...)
 		h.background(h.keepWaking)
+		h.offerWGShow(plan.settings.wgPort)
 	}
 	h.serveHTTP(h.publicServer(webSocket), public, 0)
 	h.keepCertificates(plan.settings)
-	h.serveHTTP(h.managementServer(), management, drainTimeout)
+	metrics := h.metricsHandler()
+	h.serveHTTP(h.managementServer(metrics), management, drainTimeout)
+	if h.admin != nil {
+		h.serveHTTP(h.adminServer(adminRoutes(metrics)), h.admin, drainTimeout)
+	}
 	return nil
 }
 

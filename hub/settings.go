@@ -64,6 +64,10 @@ type settings struct {
 	wgPort             int
 	mode, gateway      string
 
+	// adminListen is zero for none. adminNamed is false for the default, which may be done without.
+	adminListen hostPort
+	adminNamed  bool
+
 	pool registry.Pool
 	// ownDNS hands out the hub's resolver in place of dns.
 	ownDNS bool
@@ -124,6 +128,9 @@ func parseSettings(cfg Config) (*settings, error) {
 		defaultRate:  number(&p, "defaultRateLimitBytesPerSec", cfg.DefaultRateLimitBytesPerSec, 0, maxRate),
 		defaultBurst: number(&p, "defaultBurstBytes", cfg.DefaultBurstBytes, 0, maxRate),
 		uplink:       number(&p, "uplinkBytesPerSec", cfg.UplinkBytesPerSec, 0, maxRate),
+
+		adminListen: field(&p, "adminListenAddr", unless(cmp.Or(cfg.AdminListenAddr, defaultAdminAddr), none), parseHostPort),
+		adminNamed:  cfg.AdminListenAddr != "",
 
 		noTLS:          cfg.NoTLS != nil && *cfg.NoTLS,
 		publicURL:      field(&p, "publicUrl", unless(cfg.PublicURL, none), parsePublicURL),

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"runtime/debug"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -28,6 +29,7 @@ and the store. Settings that clients' configs depend on are remembered.`,
 	var (
 		fromFile, fromFlags hub.Config
 		level               slog.Level
+		jsonLog             bool
 	)
 	flags := newFlagSet(cmd)
 	flags.parsed("config", "JSON or YAML `file` of settings; flags win", func(path string) (err error) {
@@ -42,17 +44,32 @@ and the store. Settings that clients' configs depend on are remembered.`,
 		return nil
 	})
 	offer(cmd, "log-level", "debug", "info", "warn", "error")
+	flags.parsed("log-format", "`format`: text (default) or json", func(text string) error {
+		jsonLog = strings.EqualFold(text, "json")
+		if !jsonLog && !strings.EqualFold(text, "text") {
+			return fmt.Errorf("unknown format %q; choose text or json", text)
+		}
+		return nil
+	})
+	offer(cmd, "log-format", "text", "json")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := flags.apply(); err != nil {
 			return err
 		}
 		config := fromFlags.Over(fromFile)
-		config.Logger = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
+		options := &slog.HandlerOptions{Level: level}
+		config.Logger = slog.New(slog.NewTextHandler(a.stderr, options))
+		if jsonLog {
+			config.Logger = slog.New(slog.NewJSONHandler(a.stderr, options))
+		}
 		if config.DataDir, err = a.dataDir(); err != nil {
 			return err
 		}
-		return a.serve(cmd.Context(), config)
+		if err = a.serve(cmd.Context(), config, jsonLog); err != nil && jsonLog {
+			config.Logger.Error("the hub has failed", "error", err)
+		}
+		return err
 	}
 	return cmd
 }
@@ -67,6 +84,7 @@ func settingFlags(f *flagSet, c *hub.Config) {
 	text(&c.Endpoint, "endpoint", "`host` at which clients find the hub (default:\nthe address of the default route)")
 	text(&c.ListenAddr, "listen", "`address` for WebSocket and QUIC (default :8443)")
 	text(&c.QUICListenAddr, "quic-listen", "another `address` for QUIC")
+	text(&c.AdminListenAddr, "admin-listen", "`address` for metrics, or none (default\n127.0.0.1:8080)")
 	f.parsed("wg-port", "UDP `port` for WireGuard (default 51820)", into(&c.WGListenPort, parseInt))
 	text(&c.TransportMode, "transport", "`mode`: all (default), websocket, quic, both\n(those two) or wireguard")
 	text(&c.Subnet, "subnet", "the VPN's IPv4 `CIDR` (default 10.77.0.0/16)")
@@ -91,7 +109,7 @@ func settingFlags(f *flagSet, c *hub.Config) {
 	offer(f.cmd, "gateway", "auto", "tun", "userspace", "none")
 }
 
-func (a *app) serve(ctx context.Context, config hub.Config) error {
+func (a *app) serve(ctx context.Context, config hub.Config, jsonLog bool) error {
 	ctx, stop := untilInterrupted(ctx)
 	defer stop()
 	defer spaceOutCollections()()
@@ -110,7 +128,11 @@ func (a *app) serve(ctx context.Context, config hub.Config) error {
 	if err != nil {
 		return err
 	}
-	a.warn(status.Warnings)
+	if jsonLog {
+		logStart(config, status)
+	} else {
+		a.warn(status.Warnings)
+	}
 	_ = a.report(status, func() {
 		a.say("The hub is serving from %s.", config.DataDir)
 		a.printStatus(status)
@@ -123,4 +145,16 @@ func (a *app) serve(ctx context.Context, config hub.Config) error {
 	case <-restart:
 		return h.CloseForRestart()
 	}
+}
+
+// logStart puts into the log what is otherwise only printed.
+func logStart(config hub.Config, status hub.Status) {
+	for _, warning := range status.Warnings {
+		config.Logger.Warn(warning)
+	}
+	for _, listener := range status.Listeners {
+		config.Logger.Info("listening", "service", listener.Service, "network", listener.Network, "address", listener.Addr)
+	}
+	config.Logger.Info("the hub has started", "version", currentBuild().Version, "dataDir", config.DataDir,
+		"endpoint", status.Endpoint, "gateway", status.Gateway, "clients", status.Clients)
 }

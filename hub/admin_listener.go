@@ -1,0 +1,88 @@
+package hub
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strings"
+)
+
+const defaultAdminAddr = "127.0.0.1:8080"
+
+// listenAdmin comes before the router and the gateway, which keep clients away
+// from the address that it has bound.
+func (h *Hub) listenAdmin(s *settings) error {
+	if !s.adminListen.given {
+		return nil
+	}
+	var listener net.Listener
+	var err error
+	if !s.adminNamed && s.adminListen.port == s.listen.port {
+		err = errors.New("the main listener has that port")
+	} else {
+		listener, err = net.Listen("tcp", s.adminListen.String())
+	}
+	if err != nil {
+		err = listenError("adminListenAddr", "--admin-listen", "TCP", s.adminListen, err)
+		if s.adminNamed {
+			return err
+		}
+		h.warn(fmt.Sprintf("serving without the admin listener: %v", err))
+		s.adminListen = hostPort{}
+		return nil
+	}
+	h.onClose(closeListener(listener))
+	h.admin = listener
+	bound := parseHop(listener.Addr().String())
+	s.adminListen = hostPort{bound.Addr().Unmap().String(), int(bound.Port()), true}
+	if !bound.Addr().IsLoopback() {
+		h.warn(fmt.Sprintf("the admin listener on %s shows clients' names and usage to whoever reaches it, with no sign-in; firewall it, or use --admin-listen %s", s.adminListen, defaultAdminAddr))
+	}
+	return nil
+}
+
+// adminAddr is the address that no client may reach, or zero for none.
+func (s *settings) adminAddr() netip.AddrPort {
+	addr, _ := netip.ParseAddrPort(s.adminListen.String())
+	return addr
+}
+
+// adminRoutes is all that the admin listener serves.
+func adminRoutes(metrics http.Handler) *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", metrics)
+	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		w.Header().Set("Cache-Control", "no-store")
+		_, _ = io.WriteString(w, `{"status":"ok"}`+"\n")
+	})
+	return mux
+}
+
+func (h *Hub) adminServer(routes http.Handler) *http.Server {
+	return &http.Server{
+		Handler:           refuseRebinding(routes),
+		ReadHeaderTimeout: requestTimeout, ReadTimeout: requestTimeout, WriteTimeout: idleTimeout,
+		IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelDebug),
+	}
+}
+
+// refuseRebinding stops a web page that has pointed its own name at loopback.
+// An address cannot be rebound, so any is welcome.
+func refuseRebinding(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		local, known := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+		host := (&url.URL{Host: r.Host}).Hostname()
+		if (!known || local.IP.IsLoopback()) && !isAddr(host) && !strings.EqualFold(host, "localhost") {
+			http.Error(w, "on loopback the admin listener answers only to localhost or an IP address; use one in the URL", http.StatusForbidden)
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+}
