@@ -50,7 +50,7 @@ func TestMetricsFollowTraffic(t *testing.T) {
 	after := s.scrapeMetrics(t)
 	for _, series := range []string{
 		`hub_bytes_total{direction="from_client"}`, `hub_bytes_total{direction="to_client"}`,
-		`hub_client_bytes_total{client="device1",direction="from_client"}`, `hub_dropped_packets_total{reason="acl"}`,
+		`hub_client_bytes_total{client="device1",direction="from_client"}`, `hub_dropped_packets_total{reason="denied"}`,
 	} {
 		if seriesValue(t, after, series) <= seriesValue(t, before, series) {
 			t.Errorf("%s did not rise", series)

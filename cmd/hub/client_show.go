@@ -62,13 +62,24 @@ func (a *app) dataDirIsEmpty() bool {
 
 func clientRows(clients []hub.Client) [][]string {
 	rows := [][]string{{"NAME", "ADDRESS", "STATE", "TRANSPORT", "LAST SEEN", "USAGE"}}
+	if slices.ContainsFunc(clients, func(c hub.Client) bool { return c.QuotaBytes > 0 }) {
+		rows[0] = append(rows[0], "QUOTA")
+	}
 	for _, c := range clients {
 		rows = append(rows, []string{
 			c.ClientID, c.AssignedIP.String(), state(c), cmp.Or(c.Status.Transport, "-"),
-			ago(c.Status.LastSeen), units.FormatSize(c.Status.BytesSent + c.Status.BytesReceived),
-		})
+			ago(c.Status.LastSeen), units.FormatSize(c.Status.BytesSent + c.Status.BytesReceived), quotaUsed(c),
+		}[:len(rows[0])])
 	}
 	return rows
+}
+
+// quotaUsed rounds down, so that 100% means that the quota is spent.
+func quotaUsed(c hub.Client) string {
+	if c.QuotaBytes <= 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%d%%", int(min(100, 100*float64(c.Status.MonthBytes)/float64(c.QuotaBytes))))
 }
 
 func state(c hub.Client) string {

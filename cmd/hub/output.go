@@ -38,8 +38,27 @@ func (a *app) note(format string, args ...any) { fmt.Fprintf(a.stderr, format+"\
 
 func (a *app) warn(warnings []string) {
 	for _, warning := range warnings {
-		a.note("Warning: %s", warning)
+		a.note("%s", wrapWords("Warning: "+warning, terminalColumns(a.stderr)))
 	}
+}
+
+// wrapWords breaks text between words and indents the later lines, unless columns is 0.
+func wrapWords(text string, columns int) string {
+	if columns == 0 {
+		return text
+	}
+	var lines []string
+	for word := range strings.FieldsSeq(text) {
+		switch last := len(lines) - 1; {
+		case last < 0:
+			lines = append(lines, word)
+		case displayWidth(lines[last]+" "+word) > columns:
+			lines = append(lines, "  "+word)
+		default:
+			lines[last] += " " + word
+		}
+	}
+	return strings.Join(lines, "\n")
 }
 
 // report prints data under --json, and otherwise calls text.
