@@ -92,6 +92,8 @@ func state(c hub.Client) string {
 		return "over quota"
 	case c.Status.Online:
 		return "online"
+	case c.InvitationExpiresAt.After(time.Now()):
+		return "invited"
 	}
 	return "offline"
 }
@@ -187,6 +189,9 @@ func (a *app) printEntry(e registry.Entry) {
 		expires += " (in " + units.FormatDuration(time.Until(e.ExpiresAt)) + ")"
 	}
 	a.field("Expires", expires)
+	if e.InvitationExpiresAt.After(time.Now()) {
+		a.field("Invitation", "pending until "+localTime(e.InvitationExpiresAt))
+	}
 }
 
 func (a *app) exportCommand() *cobra.Command {
