@@ -110,9 +110,15 @@ func TestRotationAndRestoreSurviveKill(t *testing.T) {
 	}
 
 	keys := func() string { return host.ReadFile(t, filepath.Join(dir, "master.key")) }
-	cutShort := 0
+	// The kills are spread over the time that a whole run takes on this machine.
+	timed := func(args ...string) time.Duration {
+		start := time.Now()
+		host.Run(t, append([]string{binary}, args...)...)
+		return time.Since(start)
+	}
+	whole, cutShort := timed("vault", "rotate"), 0
 	for round := range 12 {
-		killOnChange(t, host, keys, time.Duration(round*round)*200*time.Microsecond, binary, "vault", "rotate")
+		killOnChange(t, host, keys, whole*time.Duration(round)/12, binary, "vault", "rotate")
 		if strings.Count(keys(), "KEK_V") > 1 {
 			cutShort++
 		}
@@ -128,10 +134,11 @@ func TestRotationAndRestoreSurviveKill(t *testing.T) {
 		_, err := os.Stat(filepath.Join(dir, ".restoring"))
 		return fmt.Sprint(err)
 	}
-	unfinished := 0
+	check(t, os.RemoveAll(dir))
+	whole, unfinished := timed("restore", "hub.backup"), 0
 	for round := range 8 {
 		check(t, os.RemoveAll(dir))
-		killOnChange(t, host, staging, time.Duration(round*round)*time.Millisecond, binary, "restore", "hub.backup")
+		killOnChange(t, host, staging, whole*time.Duration(round)/8, binary, "restore", "hub.backup")
 		if r, err := registry.Open(t.Context(), dir); err == nil {
 			check(t, r.Close())
 		} else {
