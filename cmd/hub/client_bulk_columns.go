@@ -35,6 +35,7 @@ func csvColumns(c *registry.Change, now time.Time) []csvColumn {
 		{"description", cellInto(&c.Description, text)},
 		{"tags", cellInto(&c.Tags, sheet.List)},
 		{"enabled", cellInto(&c.Enabled, sheet.Bool)},
+		{"ephemeral", cellInto(&c.Ephemeral, sheet.Bool)},
 		{"allowedTo", cellInto(&c.AllowedTo, sheet.List)},
 		{"notAllowedTo", cellInto(&c.NotAllowedTo, sheet.List)},
 		{"allowedFrom", cellInto(&c.AllowedFrom, sheet.List)},
