@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"regexp"
 	"strings"
 	"testing"
 	"unicode/utf16"
 
+	"smartvpn/client"
 	"smartvpn/crypto"
 	"smartvpn/hub"
 )
@@ -130,4 +132,18 @@ func TestImportIsWholeAndRepeatable(t *testing.T) {
 	ok(t, h.Close())
 	report = must(hub.Import(t.Context(), cfg.DataDir, request(source)))(t)
 	equal(t, "a repeat", fmt.Sprint(report.Adopted, len(report.Clients), report.Skipped, report.MTU), "false 0 2 1300")
+}
+
+func TestClientConfigsLoadHoweverTheyAreSaved(t *testing.T) {
+	bundle := must(open(t, stored(t)).CreateClient(t.Context(), named("a")))(t)
+	native := string(must(json.MarshalIndent(bundle.SmartVPNConfig, "", " "))(t)) + "\n"
+	for _, text := range []string{native, bundle.WireGuardConfig} {
+		var loaded []client.Config
+		for i, saved := range asSaved(text) {
+			path := filepath.Join(t.TempDir(), "config")
+			ok(t, os.WriteFile(path, []byte(saved), 0o600))
+			loaded = append(loaded, must(client.LoadConfig(path))(t))
+			equal(t, fmt.Sprint("form ", i, " reads the same"), reflect.DeepEqual(loaded[i], loaded[0]), true)
+		}
+	}
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"smartvpn/crypto"
+	"smartvpn/internal/store"
 )
 
 // Adoption is a WireGuard server for the hub to take the place of.
@@ -67,15 +68,23 @@ func (r *Registry) Adopt(ctx context.Context, a Adoption) (result Adopted, err e
 
 // Rehearse returns what [Registry.Adopt] would on a new data folder, and needs none.
 func (a Adoption) Rehearse(ctx context.Context) (Adopted, error) {
-	// With another key and no commit, the store is never reached.
 	empty := &Registry{
-		index: newIndex(a.Pool, len(a.Peers)), keyring: &vault{active: heldKey{ring: crypto.NewKeyring()}},
+		store: emptyStore{}, index: newIndex(a.Pool, len(a.Peers)), keyring: &vault{active: heldKey{ring: crypto.NewKeyring()}},
 		hubKeys: HubKeys{Noise: crypto.NewPrivateKey(), WireGuard: crypto.NewPrivateKey()},
 	}
 	empty.hubPublicKeys = empty.hubKeys.public()
 	a.DryRun = true
 	return empty.Adopt(ctx, a)
 }
+
+// emptyStore answers the reads of a dry run, which never commits.
+type emptyStore struct{ store.Store }
+
+func (emptyStore) Get(_ context.Context, key string) (store.Record, error) {
+	return store.Record{Key: key}, nil
+}
+
+func (emptyStore) Range(context.Context, store.Query) ([]store.Record, error) { return nil, nil }
 
 func (e *edit) adopt(ctx context.Context, a Adoption) (result Adopted, err error) {
 	server, sameKey := a.Key.Public(), a.Key.Equal(e.hubKeys.WireGuard)
