@@ -32,12 +32,16 @@ type issued struct {
 	status hub.Status
 }
 
-// issue gets a bundle. The status comes first, so that nothing can fail after the keys are made.
+// issue gets a bundle. The status comes first, so that nothing can fail after the
+// keys are made. The caller holds off signals until it has delivered them.
 func (a *app) issue(ctx context.Context, need access, call func(context.Context, hub.Manager) (hub.Bundle, error)) (issued, error) {
 	return manage(ctx, a, need, func(ctx context.Context, m hub.Manager) (result issued, err error) {
-		if result.status, err = m.Status(ctx); err == nil {
-			result.bundle, err = call(ctx, m)
+		if result.status, err = m.Status(ctx); err != nil {
+			return result, err
 		}
+		ctx, cancel := outlast(ctx, 1)
+		defer cancel()
+		result.bundle, err = call(ctx, m)
 		return result, err
 	})
 }
@@ -91,7 +95,9 @@ other flags fill empty cells.`,
 				return a.explainTakenFile(cmd.Context(), args[0], err)
 			}
 		}
-		result, err := a.issue(cmd.Context(), anyHub, func(ctx context.Context, m hub.Manager) (hub.Bundle, error) {
+		ctx, stop := untilInterrupted(cmd.Context())
+		defer stop()
+		result, err := a.issue(ctx, anyHub, func(ctx context.Context, m hub.Manager) (hub.Bundle, error) {
 			return m.CreateClient(ctx, change)
 		})
 		if err != nil {
@@ -147,6 +153,8 @@ files get a number, as in NAME-2.json.`,
 				headline += "\nThe usual file names are taken, so the new files have others."
 			}
 		}
+		ctx, stop := untilInterrupted(ctx)
+		defer stop()
 		result, err := a.issue(ctx, existingHub, func(ctx context.Context, m hub.Manager) (hub.Bundle, error) {
 			return m.RotateClientKey(ctx, name, own)
 		})
