@@ -79,6 +79,18 @@ func TestImportReadsEachKindHoweverItIsSaved(t *testing.T) {
 	}
 }
 
+func TestImportMovesTheServersIPv6AddressUnlessAPeerHasTheFirst(t *testing.T) {
+	keys, dir := importKeys(), filepath.Join(t.TempDir(), "new")
+	request := func(peerIP6 string) hub.ImportRequest {
+		text := oldInterface + "Address = fd11:5ee:bad:c0de::a1f:1/64\n" + oldPeer + "AllowedIPs = " + peerIP6 + "/128\n"
+		return hub.ImportRequest{File: []byte(keys.Replace(text)), Endpoint: "vpn.example.com"}
+	}
+	refused(t, errOf(hub.Import(t.Context(), dir, request("fd11:5ee:bad:c0de::1"))), nil, "line 6: assignedIp6: fd11:5ee:bad:c0de::1 is the hub's own")
+	report := must(hub.Import(t.Context(), dir, request("fd11:5ee:bad:c0de::a1f:2")))(t)
+	equal(t, "the addresses", fmt.Sprint(report.Subnet6, " ", report.Clients[0].AssignedIP6), "fd11:5ee:bad:c0de::/64 fd11:5ee:bad:c0de::a1f:2")
+	contains(t, report.Warnings[0], "is fd11:5ee:bad:c0de::1, not the server's fd11:5ee:bad:c0de::a1f:1")
+}
+
 func TestServerConfigLoadsHoweverItIsSaved(t *testing.T) {
 	for _, saved := range asSaved("endpoint: vpn.example.com\nmtu: 1300\n") {
 		cfg := must(load(t, saved))(t)

@@ -97,6 +97,9 @@ func (s *Server) setAddress(address netip.Prefix) error {
 		return fmt.Errorf("the server is in both %s and %s, and a hub has one network of each family; keep the one that the clients are in", *target, network)
 	case address.IsSingleIP():
 		return fmt.Errorf("the server's address %s names no network; give it the length that covers its peers, such as /24 or /64", address)
+	case address.Addr() != first && first.Is6():
+		// PiVPN derives it from the IPv4 address. A tunnel does not depend on it.
+		s.warn("the hub's IPv6 address is %s, not the server's %s; change any client that uses the old one for DNS or a service", first, address.Addr())
 	case address.Addr() != first:
 		return fmt.Errorf("the server's address is %s, but a hub always takes the first of its network, %s, so clients that use %[1]s for DNS or a service would lose it; "+
 			"if none does and no peer has %[2]s, put that address in a copy of the server's file and import the copy", address.Addr(), first)
