@@ -46,6 +46,7 @@ func TestImportReadsEachKindHoweverItIsSaved(t *testing.T) {
 	for text, want := range map[string]string{
 		oldInterface + "# a/b\n" + oldPeer + "# A-B\n" + otherPeer:                                                                  "wg-quick 4500 1420|a-b 2|A-B-2 3",
 		oldInterface + "# " + strings.Repeat("й", 70) + "\n" + oldPeer + otherPeer:                                                  "wg-quick 4500 1420|" + strings.Repeat("й", 64) + " 2|peer-10-31-0-3 3",
+		oldInterface + strings.Replace(oldPeer, "\n", "\n# Bo's tv\n", 1) + strings.Replace(otherPeer, "\n", " # nas\n", 1):         "wg-quick 4500 1420|Bo's tv 2|nas 3",
 		oldInterface + "PreUp =\n# Client: Jo (old) (12)\n" + oldPeer:                                                               "wg-easy 4500 1420|Jo (old) 2",
 		oldInterface + "### Client gw\n" + oldPeer + "AllowedIPs = 172.29.8.0/24\n":                                                 "angristan 4500 1420|gw 2 172.29.8.0/24",
 		oldInterface + oldPeer + "# friendly_name = Bo\n# -WGP- PrivateKey: KEY1\n":                                                 "wg-portal 4500 1420|Bo 2",

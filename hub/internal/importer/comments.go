@@ -32,8 +32,8 @@ var (
 )
 
 // peerName returns the name in a peer's comments, and the tool that writes it so.
-// above is the line over its header.
-func peerName(comments []string, above string) (name, kind string) {
+// near holds the lines where people write one by hand, the likeliest first.
+func peerName(comments, near []string) (name, kind string) {
 	for _, style := range nameComments {
 		for _, comment := range comments {
 			if match := style.pattern.FindStringSubmatch(comment); match != nil && !keyLike.MatchString(comment) {
@@ -41,11 +41,12 @@ func peerName(comments []string, above string) (name, kind string) {
 			}
 		}
 	}
-	// People write a name over the header. A comment with "=" is a setting put aside.
-	above = strings.TrimSpace(above)
-	if strings.HasPrefix(above, "#") && !strings.ContainsAny(above, "=:[") && !keyLike.MatchString(above) {
-		if name = strings.Trim(above, "#- \t"); !endComment.MatchString(name) {
-			return name, plainKind
+	for _, line := range near {
+		// A comment with "=" is a setting put aside.
+		if line = strings.TrimSpace(line); strings.HasPrefix(line, "#") && !strings.ContainsAny(line, "=:[") && !keyLike.MatchString(line) {
+			if name = strings.Trim(line, "#- \t"); name != "" && !endComment.MatchString(name) {
+				return name, plainKind
+			}
 		}
 	}
 	return "", plainKind

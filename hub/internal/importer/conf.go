@@ -25,14 +25,17 @@ func readConf(text []byte) (*Server, error) {
 	// PiVPN comments a disabled peer out, line by line.
 	var enabled []byte
 	disabled, number := map[int]bool{}, 0
-	above, previous := map[int]string{}, ""
+	near, previous := map[int][]string{}, ""
 	for line := range strings.Lines(string(text)) {
 		number++
 		if prefix := disabledPrefix.FindString(line); prefix != "" {
 			line, disabled[number] = line[len(prefix):], true
 		}
 		if strings.HasPrefix(strings.TrimSpace(line), "[") {
-			above[number] = previous
+			_, beside, _ := strings.Cut(line, "]")
+			near[number] = []string{beside, previous}
+		} else if header := number - 1; near[header] != nil {
+			near[header] = append(near[header], line)
 		}
 		enabled, previous = append(enabled, line...), line
 	}
@@ -61,7 +64,7 @@ func readConf(text []byte) (*Server, error) {
 			peer.Line = section.Line
 		}
 		var kind string
-		if peer.Name, kind = peerName(section.Comments, above[section.Line]); s.Kind == plainKind {
+		if peer.Name, kind = peerName(section.Comments, near[section.Line]); s.Kind == plainKind {
 			s.Kind = kind
 		}
 		if err := s.readPeer(&peer, section); err != nil {
