@@ -38,7 +38,7 @@ func Restore(ctx context.Context, dir string, backup io.Reader, options RestoreO
 	if err != nil {
 		return BackupInfo{}, err
 	}
-	if keys, err = a.verify(keys); err != nil {
+	if keys, err = a.verify(keys, options.KeyFile); err != nil {
 		return BackupInfo{}, err
 	}
 	wasAbsent := missing(dir)
@@ -95,7 +95,7 @@ func (a *archive) gatherKeys(keyFile string) (keys keySet, err error) {
 }
 
 // verify checks the records' format, opens every secret, and returns the keys that took.
-func (a *archive) verify(keys keySet) (used keySet, err error) {
+func (a *archive) verify(keys keySet, keyFile string) (used keySet, err error) {
 	var format []byte
 	if i := slices.IndexFunc(a.records, func(r store.Record) bool { return r.Key == formatKey }); i >= 0 {
 		format = a.records[i].Value
@@ -109,7 +109,10 @@ func (a *archive) verify(keys keySet) (used keySet, err error) {
 		}
 		version := crypto.EnvelopeVersion(record.Value)
 		key, found := keys.find(version)
-		if !found {
+		if !found && keyFile != "" {
+			return nil, refuse(ErrDamaged, "master key %s is not in %s. Nothing was changed. A rotation erases old versions, so name a copy of the key from when the backup was made",
+				keyName(version), keyFile)
+		} else if !found {
 			return nil, refuse(ErrDamaged, "master key %s is missing: the backup was made without it, when it was %v. Nothing was changed. Name a file that holds it with --key-file, or set %[1]s or %[3]s",
 				keyName(version), a.info.MasterKey, keyFileVariable)
 		}
