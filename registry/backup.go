@@ -48,7 +48,7 @@ func (r *Registry) snapshot(ctx context.Context, options BackupOptions) (a *arch
 		}}
 		record := AuditRecord{Action: "hub.backup"}
 		if a.info.KeyIncluded {
-			a.keys, record.Fields = keySet{key}.reveal(), []string{"masterKey"}
+			a.keys, record.Detail = keySet{key}.reveal(), "with the master key"
 		}
 		e.audit(record)
 		a.records, err = r.store.Range(ctx, store.Query{})
