@@ -54,8 +54,8 @@ func TestBackupHoldsLiveRecordsOfOneMoment(t *testing.T) {
 	equal(t, restored.HubKeys().equal(r.HubKeys()), true)
 	equal(t, string(recordAt(t, restored, "future/a").Value), "\x00\xff")
 	equal(t, recordAt(t, restored, "future/b").Revision > 0, true)
-	equal(t, bytes.Contains(recordAt(t, r, auditKey(2)).Value, []byte("hub.backup")), true)
-	equal(t, bytes.Contains(recordAt(t, restored, auditKey(2)).Value, []byte("hub.restore")), true)
+	equal(t, bytes.Contains(recordAt(t, r, auditClassOf("hub").key(2)).Value, []byte("hub.backup")), true)
+	equal(t, bytes.Contains(recordAt(t, restored, auditClassOf("hub").key(2)).Value, []byte("hub.restore")), true)
 }
 
 func TestBadBackupChangesNothing(t *testing.T) {
