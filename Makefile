@@ -51,7 +51,12 @@ bench bench-scale: build
 setup:
 	test/scripts/setup.sh '$(TOOLS)'
 
-lint:
+node_modules: package-lock.json
+	npm ci --no-audit --no-fund
+	touch node_modules
+
+lint: node_modules
+	npm run --silent lint
 	@PATH="$(TOOLS):$$(go env GOPATH)/bin:$$PATH"; \
 	if [ "$$(golangci-lint version --short 2>/dev/null)" != $(LINT_VERSION) ]; then \
 		echo 'Installing golangci-lint $(LINT_VERSION) in $(TOOLS)'; \
@@ -60,4 +65,4 @@ lint:
 	env golangci-lint run --allow-parallel-runners $(PKG)
 
 clean:
-	rm -rf bin dist
+	rm -rf bin dist node_modules

@@ -17,9 +17,11 @@ const MaxRules = 10_000
 // Lists are a client's rules as text.
 type Lists struct {
 	// AllowedTo and NotAllowedTo hold what [ParseRule] reads.
-	AllowedTo, NotAllowedTo []string
+	AllowedTo    []string `json:"allowedTo,omitempty"`
+	NotAllowedTo []string `json:"notAllowedTo,omitempty"`
 	// AllowedFrom and NotAllowedFrom hold what [ParsePlace] reads.
-	AllowedFrom, NotAllowedFrom []string
+	AllowedFrom    []string `json:"allowedFrom,omitempty"`
+	NotAllowedFrom []string `json:"notAllowedFrom,omitempty"`
 }
 
 // Policy is compiled Lists. It never changes, and its methods do not allocate.

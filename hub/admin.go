@@ -8,21 +8,20 @@ import (
 	"os/user"
 	"strconv"
 
-	"smartvpn/hub/internal/api"
+	"smartvpn/hub/internal/account"
 	"smartvpn/hub/internal/socket"
-	"smartvpn/registry"
 )
 
 func (h *Hub) managementServer(metrics http.Handler) *http.Server {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metrics)
-	mux.Handle("/", api.New(h))
+	mux.Handle("/", h.newAPI())
 	return &http.Server{
 		Handler:           mux,
 		ReadHeaderTimeout: requestTimeout, IdleTimeout: idleTimeout,
 		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelWarn),
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
-			return registry.WithActor(ctx, registry.Actor{Name: peerName(conn), From: "socket"})
+			return account.WithCaller(ctx, account.Caller{ID: account.LocalUser, Name: peerName(conn), Admin: true}, "socket")
 		},
 	}
 }

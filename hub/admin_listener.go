@@ -53,7 +53,7 @@ func (s *settings) adminAddr() netip.AddrPort {
 }
 
 // adminRoutes is all that the admin listener serves.
-func adminRoutes(metrics http.Handler) *http.ServeMux {
+func (h *Hub) adminRoutes(metrics http.Handler) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metrics)
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) {
@@ -61,6 +61,7 @@ func adminRoutes(metrics http.Handler) *http.ServeMux {
 		w.Header().Set("Cache-Control", "no-store")
 		_, _ = io.WriteString(w, `{"status":"ok"}`+"\n")
 	})
+	h.mountAdminSite(mux, h.issuer.adminAddr())
 	return mux
 }
 

@@ -44,7 +44,7 @@ func (h *Hub) Audit(ctx context.Context, filter AuditFilter) (AuditTrail, error)
 		limit := cmp.Or(filter.Limit, api.DefaultAuditLimit)
 		trail.Events, err = h.store.Audit(ctx, registry.AuditQuery{
 			After: filter.After, Before: trail.Cursor + 1, Limit: limit, Reverse: !filter.Forward,
-			Client: filter.Client, IDs: filter.IDs, Action: filter.Action, Actor: filter.Actor,
+			Client: filter.Client, IDs: filter.IDs, Owner: filter.Owner, Action: filter.Action, Actor: filter.Actor,
 			Since: filter.Since, Until: filter.Until,
 		})
 		if !filter.Forward {

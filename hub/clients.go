@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"slices"
 	"strings"
 
 	"smartvpn/crypto"
@@ -80,21 +79,9 @@ func (h *Hub) GetClient(ctx context.Context, name string) (Client, error) {
 		if err != nil {
 			return Client{}, err
 		}
-		return h.withStatus(entry), nil
-	})
-}
-
-// ListRegisteredClients returns the clients that filter selects, in order of name.
-func (h *Hub) ListRegisteredClients(ctx context.Context, filter Filter) ([]Client, error) {
-	return read(ctx, h, func() ([]Client, error) {
-		clients := []Client{}
-		for _, entry := range h.store.List() {
-			lacks := func(tag string) bool { return tag != "" && !slices.Contains(entry.Tags, strings.ToLower(tag)) }
-			if !slices.ContainsFunc(filter.Tags, lacks) {
-				clients = append(clients, h.withStatus(entry))
-			}
-		}
-		return clients, nil
+		client := h.withStatus(entry)
+		client.Status.RecentDrops = h.router.RecentDrops(entry.ID)
+		return client, nil
 	})
 }
 

@@ -66,6 +66,10 @@ type Config struct {
 	KeepaliveIntervalSecs *int `json:"keepaliveIntervalSecs,omitempty"`
 	QUICIdleTimeoutSecs   *int `json:"quicIdleTimeoutSecs,omitempty"`
 
+	// TrustLoopback lets every browser on the hub's machine into the local dashboard, without a link.
+	TrustLoopback *bool `json:"trustLoopback,omitempty"`
+	Auth          Auth  `json:"auth,omitzero"`
+
 	// Clients and WGPeers are registered when first seen.
 	Clients []registry.Change `json:"clients,omitempty"`
 	WGPeers []WGPeer          `json:"wgPeers,omitempty"`
@@ -119,6 +123,8 @@ func (c Config) Over(base Config) Config {
 	c.PublicKey = cmp.Or(c.PublicKey, base.PublicKey)
 	c.KeepaliveIntervalSecs = cmp.Or(c.KeepaliveIntervalSecs, base.KeepaliveIntervalSecs)
 	c.QUICIdleTimeoutSecs = cmp.Or(c.QUICIdleTimeoutSecs, base.QUICIdleTimeoutSecs)
+	c.TrustLoopback = cmp.Or(c.TrustLoopback, base.TrustLoopback)
+	c.Auth = c.Auth.over(base.Auth)
 	c.Clients = listOr(c.Clients, base.Clients)
 	c.WGPeers = listOr(c.WGPeers, base.WGPeers)
 	return c

@@ -63,20 +63,25 @@ func TestLoadConfig(t *testing.T) {
 	refused(t, errOf(load(t, "clients: [{clientId: a, allowTo: []}]")), nil, "allowTo")
 }
 
-func TestOverCoversEveryField(t *testing.T) {
-	var given, base hub.Config
-	for text, cfg := range map[string]*hub.Config{"given": &given, "base": &base} {
-		for _, value := range reflect.ValueOf(cfg).Elem().Fields() {
-			switch value.Kind() {
-			case reflect.String:
-				value.SetString(text)
-			case reflect.Pointer:
-				value.Set(reflect.New(value.Type().Elem()))
-			default:
-				value.Set(reflect.MakeSlice(value.Type(), len(text)%2, 1))
-			}
+func fillFields(target reflect.Value, text string) {
+	for _, value := range target.Fields() {
+		switch value.Kind() {
+		case reflect.String:
+			value.SetString(text)
+		case reflect.Pointer:
+			value.Set(reflect.New(value.Type().Elem()))
+		case reflect.Struct:
+			fillFields(value, text)
+		default:
+			value.Set(reflect.MakeSlice(value.Type(), len(text)%2, 1))
 		}
 	}
+}
+
+func TestOverCoversEveryField(t *testing.T) {
+	var given, base hub.Config
+	fillFields(reflect.ValueOf(&given).Elem(), "given")
+	fillFields(reflect.ValueOf(&base).Elem(), "base")
 	base.MTU = new(1300)
 	if !reflect.DeepEqual(hub.Config{}.Over(base), base) || !reflect.DeepEqual(given.Over(base), given) {
 		t.Error("Over loses a field")

@@ -20,7 +20,8 @@ func Example() {
 	// Without a gateway the hub needs no privileges. Port 0 is any free one.
 	ctx := context.Background()
 	h, err := hub.Start(ctx, hub.Config{
-		DataDir: dir, Endpoint: "localhost", ListenAddr: "127.0.0.1:0", TransportMode: "websocket", Gateway: "none",
+		AdminListenAddr: "none",
+		DataDir:         dir, Endpoint: "localhost", ListenAddr: "127.0.0.1:0", TransportMode: "websocket", Gateway: "none",
 	})
 	if err != nil {
 		log.Fatal(err)

@@ -17,7 +17,7 @@ func (h *Hub) startGateway(s *settings) (err error) {
 		return nil
 	}
 	cfg := gateway.Config{
-		Addresses: s.hubAddresses(), MTU: s.mtu, NAT: s.nat, LANs: s.lans, Management: s.adminAddr(),
+		Addresses: s.hubAddresses(), MTU: s.mtu, NAT: s.nat, LANs: s.lans, Management: s.adminAddr(), ClientAt: h.router.ClientAt,
 		Deliver: h.router.FromGateway, HostAddresses: h.router.SetHostAddrs,
 		StateDir: h.dataDir, Logger: h.log,
 	}

@@ -11,10 +11,12 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/url"
 	"slices"
 	"sync"
 	"time"
 
+	"smartvpn/hub/internal/account"
 	"smartvpn/hub/internal/certs"
 	"smartvpn/hub/internal/gateway"
 	"smartvpn/hub/internal/router"
@@ -35,16 +37,18 @@ type Hub struct {
 	router   *router.Router
 	certs    *certs.Selector
 	journal  journal
+	accounts *account.Service
 	warnings []string
 
 	// These stay zero unless the hub serves.
-	startedAt time.Time
-	listeners []Listener
-	admin     net.Listener
-	gateway   gateway.Gateway
-	wireGuard *transport.WireGuardServer
-	waker     *waker
-	native    *transport.Server
+	dashboardURL *url.URL
+	startedAt    time.Time
+	listeners    []Listener
+	admin        net.Listener
+	gateway      gateway.Gateway
+	wireGuard    *transport.WireGuardServer
+	waker        *waker
+	native       *transport.Server
 
 	// changeMu makes a change, its checks and its answer one step.
 	changeMu sync.Mutex
@@ -101,6 +105,9 @@ func open(ctx context.Context, cfg Config, serving bool) (_ *Hub, err error) {
 		if err := h.listenAdmin(s); err != nil {
 			return nil, err
 		}
+	}
+	if err := h.openAccounts(ctx, serving); err != nil {
+		return nil, err
 	}
 	h.router = router.New(router.Config{
 		Addresses: s.hubAddresses(), MTU: s.mtu, LANs: s.lans, Management: s.adminAddr(),

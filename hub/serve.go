@@ -54,6 +54,9 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	if err := h.adopt(ctx, plan); err != nil {
 		return err
 	}
+	if err := h.startAccounts(ctx); err != nil {
+		return err
+	}
 	h.warn(h.moveRoutes(nil, h.roster.subnets())...)
 	h.warnOfFindings(ctx)
 	h.startedAt = time.Now().UTC().Truncate(time.Second)
@@ -64,7 +67,7 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	h.background(h.callQUICClients)
 	if h.wireGuard != nil {
 		h.waker = &waker{more: make(chan struct{}, 1)}
-		h.waker.add(h.roster.ids(func(entry registry.Entry) bool { return entry.Enabled })...)
+		h.waker.add(h.roster.ids(func(entry registry.Entry) bool { return entry.Active() })...)
 		h.background(h.keepWaking)
 		h.offerWGShow(plan.settings.wgPort)
 	}
@@ -73,7 +76,7 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 	metrics := h.metricsHandler()
 	h.serveHTTP(h.managementServer(metrics), management, drainTimeout)
 	if h.admin != nil {
-		h.serveHTTP(h.adminServer(adminRoutes(metrics)), h.admin, drainTimeout)
+		h.serveHTTP(h.adminServer(h.adminRoutes(metrics)), h.admin, drainTimeout)
 	}
 	return nil
 }

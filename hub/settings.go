@@ -86,6 +86,9 @@ type settings struct {
 	acme                     bool
 	acmeEmail, acmeDirectory string
 
+	auth          Auth
+	trustLoopback bool
+
 	privateKey                  crypto.PrivateKey
 	publicKey                   crypto.PublicKey
 	keepaliveSecs, quicIdleSecs int
@@ -140,6 +143,9 @@ func parseSettings(cfg Config) (*settings, error) {
 		acmeEmail:     field(&p, "acmeEmail", unless(cfg.ACMEEmail, none), parseEmail),
 		acmeDirectory: field(&p, "acmeDirectory", unless(cfg.ACMEDirectory, auto), parseDirectory),
 
+		auth:          cfg.Auth,
+		trustLoopback: cfg.TrustLoopback != nil && *cfg.TrustLoopback,
+
 		privateKey:    field(&p, "privateKey", cfg.PrivateKey, crypto.ParsePrivateKey),
 		publicKey:     field(&p, "publicKey", cfg.PublicKey, crypto.ParsePublicKey),
 		keepaliveSecs: number(&p, "keepaliveIntervalSecs", cfg.KeepaliveIntervalSecs, 1, maxSeconds),
@@ -152,7 +158,7 @@ func parseSettings(cfg Config) (*settings, error) {
 	if len(s.dns) > 0 && !slices.ContainsFunc(s.dns, isAddr) {
 		p.fail("dns", errors.New("search domains need a resolver's address beside them"))
 	}
-	return s, p.err
+	return s, cmp.Or(p.err, s.auth.check(s.trustLoopback))
 }
 
 // checkTogether judges the fields against each other, once all are known.

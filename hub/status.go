@@ -46,7 +46,7 @@ func (h *Hub) Check(ctx context.Context, name string, probe Probe) (Decision, er
 		if err != nil && probe.From != "" {
 			return Decision{}, invalid("from: %q is not an IP address; give one such as 203.0.113.7", probe.From)
 		}
-		decision, err := h.router.Check(entry.ID, probe.Target, from.Unmap().WithZone(""))
+		decision, err := h.router.Check(entry.ID, probe.Target, from.Unmap().WithZone(""), probe.Rules)
 		if err != nil {
 			return Decision{}, invalid("%v", err)
 		}
@@ -59,7 +59,7 @@ func (h *Hub) withStatus(entry registry.Entry) Client {
 	if seen.Drops == nil {
 		seen.Drops = map[string]uint64{}
 	}
-	return Client{Entry: entry, Status: ClientStatus{
+	return Client{Entry: entry, OwnerName: h.accounts.NameOf(entry.Owner), Status: ClientStatus{
 		Online: seen.Online, Transport: seen.LastTransport, RemoteAddr: seen.RemoteAddr, LastSeen: seen.LastSeen,
 		BytesSent: seen.BytesFromClient, BytesReceived: seen.BytesToClient, MonthBytes: seen.MonthBytes,
 		Drops: seen.Drops, DroppedBytes: seen.DroppedBytes,

@@ -15,7 +15,7 @@ type (
 	Client = api.Client
 	// ClientStatus says whether and how a client is Online, its usage, and its Drops by reason.
 	ClientStatus = api.ClientStatus
-	// Filter selects the clients that have all of its Tags.
+	// Filter selects clients by Tags, Search, State, ID or Owner, and pages them by Offset and Limit.
 	Filter = api.Filter
 	// Bundle is a client's Entry, SmartVPNConfig, WireGuardConfig and Secrets.
 	Bundle = api.Bundle
@@ -67,6 +67,8 @@ var (
 	ErrConflict = registry.ErrConflict
 	// ErrInvalid means that a value or a setting is wrong in itself.
 	ErrInvalid = registry.ErrInvalid
+	// ErrForbidden means that the API key is not valid, or lacks the right.
+	ErrForbidden = registry.ErrForbidden
 	// ErrClosed means that the hub has been closed.
 	ErrClosed = api.ErrClosed
 	// ErrRunning means that another hub is serving from the data folder.

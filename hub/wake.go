@@ -24,7 +24,7 @@ const (
 // callQUICClients tells the QUIC clients of the last run to test their sessions.
 // An idle one would otherwise not notice a crash before its next keepalive.
 func (h *Hub) callQUICClients(ctx context.Context) {
-	ids := h.roster.ids(func(entry registry.Entry) bool { return entry.Enabled })
+	ids := h.roster.ids(func(entry registry.Entry) bool { return entry.Active() })
 	for range callRounds {
 		var called []string
 		for _, id := range ids {
@@ -93,7 +93,7 @@ func (h *Hub) keepWaking(ctx context.Context) {
 		for _, id := range h.waker.take() {
 			member, _ := h.roster.get(id)
 			status := h.router.Status(id)
-			if !member.entry.Enabled || status.Online || !status.WGEndpoint.IsValid() {
+			if !member.entry.Active() || status.Online || !status.WGEndpoint.IsValid() {
 				continue
 			}
 			h.wake(member.entry.WGPublicKey, status.WGEndpoint)

@@ -26,6 +26,7 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 	s := h.issuer.settings
 	proxies := newProxyWatch(s, h.log)
 	invitations := h.invitationHandler()
+	team := h.teamSite()
 	handler := func(w http.ResponseWriter, r *http.Request) {
 		// A proxy may pass the prefix on or strip it.
 		path := r.URL.Path
@@ -42,6 +43,9 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 		case path == "/"+invitation.Path || strings.HasPrefix(path, "/"+invitation.Path+"/"):
 			proxies.inspect(r)
 			invitations.Serve(w, r, strings.Trim(strings.TrimPrefix(path, "/"+invitation.Path), "/"), s.clientAddr(r).Addr())
+		case h.accounts.IsTeam() && (path != "/" || r.Header.Get("Upgrade") == ""):
+			proxies.inspect(r)
+			team.ServeHTTP(w, withPath(r, path))
 		case path != "/" || webSocket == nil:
 			http.NotFound(w, r)
 		default:
@@ -56,6 +60,17 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 		// Anyone on the internet can cause these lines.
 		ErrorLog: slog.NewLogLogger(h.log.Handler(), slog.LevelDebug),
 	}
+}
+
+// withPath returns r as it would be without a proxy's prefix.
+func withPath(r *http.Request, path string) *http.Request {
+	if path == r.URL.Path {
+		return r
+	}
+	prefix := strings.TrimSuffix(r.URL.Path, path)
+	r = r.Clone(r.Context())
+	r.URL.Path, r.URL.RawPath = path, strings.TrimPrefix(r.URL.RawPath, prefix)
+	return r
 }
 
 // serveHTTP serves until the hub closes, and then gives requests that long to finish.

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"strings"
@@ -11,14 +12,16 @@ import (
 // admit checks c against the hub and the other clients, gives it its addresses
 // and label, and holds it. before is its released earlier state, or nil.
 func (e *edit) admit(before, c *client, change Change) error {
-	if owner := e.index.owners[nameClaim(c.ClientID)]; owner != nil {
+	if owner := e.index.owners[nameClaim(c.Owner, c.ClientID)]; owner != nil {
 		return conflict("a client named %q already exists; choose another name", owner.ClientID)
 	}
 	for _, key := range []crypto.PublicKey{c.PublicKey, c.WGPublicKey} {
 		if slices.Contains(e.hubPublicKeys[:], key) {
 			return conflict("the key %s is the hub's own; give the client's public key", key)
 		}
-		if owner := e.index.owners[keyClaim(key)]; owner != nil {
+		if owner := e.index.owners[keyClaim(key)]; owner != nil && e.actor.Member {
+			return conflict("the key %s is in use; each client needs its own, from `hub keygen`", key)
+		} else if owner != nil {
 			return conflict("the key %s belongs to client %q; each client needs its own, from `hub keygen`", key, owner.ClientID)
 		}
 	}
@@ -34,14 +37,15 @@ func (e *edit) admit(before, c *client, change Change) error {
 		return err
 	}
 	if before == nil || foldName(before.ClientID) != foldName(c.ClientID) {
-		e.label(c)
+		e.label(c, cmp.Or(change.OwnerName, c.Owner[:min(len(c.Owner), 6)]))
 	}
 	e.hold(c)
 	return nil
 }
 
-func (e *edit) label(c *client) {
-	for label := range labels(c.ClientID, c.ID) {
+// label adds the owner, so that no member can take a name such as "printer".
+func (e *edit) label(c *client, owner string) {
+	for label := range labels(strings.TrimSpace(c.ClientID+" "+owner), c.ID) {
 		if c.DNSLabel = label; label != hubLabel && e.index.owners[labelClaim(label)] == nil {
 			return
 		}

@@ -196,7 +196,7 @@ func (e *edit) freeName(change Change, repeats map[string]int) string {
 		stem = "peer-" + strings.ReplaceAll(ip, ".", "-")
 	}
 	name, folded := stem, foldName(stem)
-	for e.index.owners[nameClaim(name)] != nil {
+	for e.index.owners[nameClaim("", name)] != nil {
 		repeats[folded]++
 		suffix := fmt.Sprint("-", repeats[folded]+1)
 		name = shorten(stem, maxNameLen-len(suffix)) + suffix

@@ -17,8 +17,12 @@ const (
 
 // Actor is who makes a change, and from where.
 type Actor struct {
+	// ID is a user's, or LocalUser, or "key:" and the name of an API key.
+	ID   string `json:"id,omitempty"`
 	Name string `json:"name,omitempty"`
 	From string `json:"from,omitempty"`
+	// Member is set for a user who is no admin.
+	Member bool `json:"-"`
 }
 
 type actorKey struct{}
@@ -41,6 +45,8 @@ type AuditRecord struct {
 	ClientID string `json:"clientId,omitempty"`
 	// ID is the client's [Entry.ID], which outlasts a rename.
 	ID string `json:"id,omitempty"`
+	// Owner is the ID of the user whom the event, or its client, belongs to.
+	Owner string `json:"owner,omitempty"`
 	// Fields names what changed in an existing client.
 	Fields []string `json:"fields,omitempty"`
 	// Changes holds the values of the changed fields that are not secret.
@@ -69,6 +75,10 @@ func (r *Registry) AppendAudit(ctx context.Context, records []AuditRecord) error
 	return r.write(ctx, func(e *edit) error {
 		e.sweepAudit()
 		for _, record := range records {
+			// A deleted user's sessions end a moment after the deletion.
+			if alias, gone := e.aliases.Load(record.Owner); gone {
+				record.anonymise(record.Owner, alias.(string))
+			}
 			e.putAudit(record)
 		}
 		return nil
@@ -110,8 +120,7 @@ func (e *edit) auditClient(action string, t transition) {
 	case t.before == nil:
 		record.Changes = map[string]AuditChange{"assignedIp": {New: encode(subject.AssignedIP)}}
 	default:
-		record.Changes = changedValues(encode(t.before.Entry), encode(t.after.Entry))
-		delete(record.Changes, "updatedAt")
+		record.Changes = changedEntry(t.before, t.after)
 		record.Fields = changedFields(t.before, t.after)
 	}
 	if slices.Equal(record.Fields, []string{"enabled"}) {
@@ -119,14 +128,24 @@ func (e *edit) auditClient(action string, t transition) {
 			record.Action = "client.enable"
 		}
 	}
-	record.ClientID, record.ID = subject.ClientID, subject.ID
+	record.ClientID, record.ID, record.Owner = subject.ClientID, subject.ID, subject.Owner
 	e.audit(record)
+}
+
+// changedEntry leaves out the fields that only follow from a change.
+func changedEntry(before, after *client) map[string]AuditChange {
+	changes := changedValues(encode(before.Entry), encode(after.Entry))
+	delete(changes, "updatedAt")
+	delete(changes, "updated_by")
+	if before.Enabled != after.Enabled {
+		delete(changes, "disabledByAdmin")
+	}
+	return changes
 }
 
 // changedFields returns the sorted JSON names of what differs.
 func changedFields(before, after *client) []string {
-	changes := changedValues(encode(before.Entry), encode(after.Entry))
-	delete(changes, "updatedAt")
+	changes := changedEntry(before, after)
 	if !before.presharedKey.Equal(after.presharedKey) {
 		changes["presharedKey"] = AuditChange{}
 	}

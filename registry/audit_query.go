@@ -25,6 +25,8 @@ type AuditQuery struct {
 	Client string
 	// IDs selects clients by [Entry.ID]. Empty but not nil, it selects nothing.
 	IDs []string
+	// Owner selects what belongs to one user.
+	Owner string
 	// Action is an action or the start of one.
 	Action string
 	Actor  string
@@ -105,6 +107,7 @@ type auditSearch struct {
 func (s auditSearch) matches(record AuditRecord) bool {
 	return record.Seq < s.Before &&
 		(s.IDs == nil || record.ID != "" && s.ids[record.ID]) &&
+		(s.Owner == "" || record.Owner == s.Owner) &&
 		(s.Client == "" || s.named[record.ID]) &&
 		strings.HasPrefix(record.Action, strings.ToLower(s.Action)) &&
 		(s.Actor == "" || strings.EqualFold(s.Actor, record.Actor.Name)) &&

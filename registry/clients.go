@@ -122,7 +122,7 @@ func (e *edit) draftAll(changes []Change) ([]*client, error) {
 	}
 	drafts := make([]*client, len(changes))
 	for i, change := range changes {
-		drafts[i] = e.blank()
+		drafts[i] = e.blank(change)
 		if err := drafts[i].apply(change); err != nil {
 			return nil, whichClient(changes, i, err)
 		}
@@ -131,10 +131,10 @@ func (e *edit) draftAll(changes []Change) ([]*client, error) {
 }
 
 // blank returns a new client with the defaults.
-func (e *edit) blank() *client {
+func (e *edit) blank(change Change) *client {
 	return &client{Entry: Entry{
 		ID: strings.ToLower(rand.Text()), Enabled: true, Priority: DefaultPriority,
-		CreatedAt: e.now, UpdatedAt: e.now,
+		CreatedAt: e.now, UpdatedAt: e.now, Owner: change.Owner, CreatedBy: e.actorID(), UpdatedBy: e.actorID(),
 	}}
 }
 
@@ -159,7 +159,7 @@ func (e *edit) createAll(changes []Change, drafts []*client) (entries []Entry, e
 	}
 	for _, c := range drafts {
 		if c != nil {
-			entries = append(entries, c.clone())
+			entries = append(entries, c.Clone())
 		}
 	}
 	return entries, nil
@@ -196,38 +196,47 @@ func (r *Registry) modify(ctx context.Context, name, action string, describe fun
 		if err != nil {
 			return err
 		}
-		after := new(*before)
-		if err := after.apply(change); err != nil {
-			return err
+		after, err := e.modify(before, action, change)
+		if err == nil {
+			entry = after.Clone()
 		}
-		if !change.Enabled.IsZero() && after.Enabled && after.Expired(e.now) {
-			return invalid("client %q expired at %s; give it a later expiry with --expires to enable it", after.ClientID, instant(after.ExpiresAt))
-		}
-		action := action
-		if !before.InvitationExpiresAt.IsZero() {
-			if !after.Enabled {
-				action = "client.disable"
-			}
-			// The link would otherwise undo a disable's or a rotation's purpose later.
-			if !after.Enabled || after.PublicKey != before.PublicKey || after.WGPublicKey != before.WGPublicKey {
-				after.InvitationExpiresAt = time.Time{}
-			}
-		}
-		e.release(before)
-		if err := e.admit(before, after, change); err != nil {
-			return err
-		}
-		if len(changedFields(before, after)) > 0 {
-			after.UpdatedAt = e.now
-			e.save(action, before, after)
-		}
-		entry = after.clone()
-		return nil
+		return err
 	})
 	if err != nil {
 		return Entry{}, err
 	}
 	return entry, nil
+}
+
+func (e *edit) modify(before *client, action string, change Change) (*client, error) {
+	after := new(*before)
+	if err := after.apply(change); err != nil {
+		return nil, err
+	}
+	if !change.Enabled.IsZero() && after.Enabled && after.Expired(e.now) {
+		return nil, invalid("client %q expired at %s; give it a later expiry with --expires to enable it", after.ClientID, instant(after.ExpiresAt))
+	}
+	if !before.InvitationExpiresAt.IsZero() {
+		if !after.Enabled {
+			action = "client.disable"
+		}
+		// The link would otherwise undo a disable's or a rotation's purpose later.
+		if !after.Enabled || after.PublicKey != before.PublicKey || after.WGPublicKey != before.WGPublicKey {
+			after.InvitationExpiresAt = time.Time{}
+		}
+	}
+	if err := e.guardDisable(before, after, change); err != nil {
+		return nil, err
+	}
+	e.release(before)
+	if err := e.admit(before, after, change); err != nil {
+		return nil, err
+	}
+	if len(changedFields(before, after)) > 0 {
+		after.UpdatedAt, after.UpdatedBy = e.now, e.actorID()
+		e.save(action, before, after)
+	}
+	return after, nil
 }
 
 // Remove deletes a client with its preshared key and usage, and frees its addresses.
@@ -236,6 +245,9 @@ func (r *Registry) Remove(ctx context.Context, name string) error {
 		c, err := r.find(name)
 		if err != nil {
 			return err
+		}
+		if c.DisabledByAdmin && e.actor.Member {
+			return errDisabledByAdmin(c)
 		}
 		e.release(c)
 		e.save("client.remove", c, nil)

@@ -47,7 +47,7 @@ func TestLifeIsAuditedPublishedAndDurable(t *testing.T) {
 	check(t, err)
 	update(t, r, "alice", Change{Enabled: Set(false)})
 	update(t, r, "alice", Change{Enabled: Set(false)})
-	ctx := WithActor(t.Context(), Actor{"root", "socket"})
+	ctx := WithActor(t.Context(), Actor{Name: "root", From: "socket"})
 	rotated, err := r.Rotate(ctx, "alice", newKey(), newKey())
 	check(t, err)
 	equal(t, rotated.ID == first.ID && rotated.AssignedIP == first.AssignedIP && !rotated.Enabled, true)

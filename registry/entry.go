@@ -52,6 +52,12 @@ type Entry struct {
 	Priority int `json:"priority"`
 
 	Enabled bool `json:"enabled"`
+	// Owner is the ID of the member whose client this is. Names are unique within an owner.
+	Owner string `json:"owner,omitempty"`
+	// DisabledByAdmin keeps the owner from enabling or removing the client.
+	DisabledByAdmin bool `json:"disabledByAdmin,omitempty"`
+	// Suspended cuts the client off while its owner has no access.
+	Suspended bool `json:"suspended,omitempty"`
 	// Tags are in lower case.
 	Tags        []string `json:"tags,omitempty"`
 	Description string   `json:"description,omitempty"`
@@ -64,7 +70,13 @@ type Entry struct {
 
 	CreatedAt time.Time `json:"createdAt"`
 	UpdatedAt time.Time `json:"updatedAt"`
+	// CreatedBy and UpdatedBy are the IDs of actors.
+	CreatedBy string `json:"created_by"`
+	UpdatedBy string `json:"updated_by"`
 }
+
+// Active reports whether the client is enabled and not suspended.
+func (e Entry) Active() bool { return e.Enabled && !e.Suspended }
 
 // Expired reports whether the client's access has ended by now.
 func (e Entry) Expired(now time.Time) bool {
@@ -93,8 +105,8 @@ func (e Entry) Lists() acl.Lists {
 	}
 }
 
-// clone returns a copy through which a caller cannot alter the registry.
-func (e Entry) clone() Entry {
+// Clone returns a copy through which a caller cannot alter the registry.
+func (e Entry) Clone() Entry {
 	e.Subnets, e.Routes = slices.Clone(e.Subnets), slices.Clone(e.Routes)
 	for _, list := range []*[]string{&e.AllowedFrom, &e.NotAllowedFrom, &e.AllowedTo, &e.NotAllowedTo, &e.Tags} {
 		*list = slices.Clone(*list)

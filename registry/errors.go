@@ -13,6 +13,8 @@ var (
 	ErrConflict = errors.New("conflict")
 	// ErrInvalid means that a value is wrong in itself.
 	ErrInvalid = errors.New("invalid")
+	// ErrForbidden means that the actor may not make this change.
+	ErrForbidden = errors.New("forbidden")
 	// ErrLocked means that another process has the data folder open.
 	ErrLocked = errors.New("locked")
 	// ErrDamaged means that the store or its master key is damaged or missing.

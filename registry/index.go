@@ -38,14 +38,14 @@ func newIndex(pool Pool, clients int) *index {
 	}
 }
 
-func nameClaim(name string) string         { return "name/" + foldName(name) }
+func nameClaim(owner, name string) string  { return "name/" + nameKey(owner, name) }
 func labelClaim(label string) string       { return "label/" + label }
 func keyClaim(key crypto.PublicKey) string { return "key/" + key.String() }
 func addrClaim(addr netip.Addr) string     { return "ip/" + addr.String() }
 
 // identityClaims are the client's name and keys.
 func (c *client) identityClaims() []string {
-	claims := []string{nameClaim(c.ClientID)}
+	claims := []string{nameClaim(c.Owner, c.ClientID)}
 	for _, key := range []crypto.PublicKey{c.PublicKey, c.WGPublicKey} {
 		if !key.IsZero() {
 			claims = append(claims, keyClaim(key))

@@ -43,8 +43,8 @@ func (r *Registry) Invite(ctx context.Context, change Change, ttl time.Duration)
 	}
 	name, _ := change.ClientID.Get()
 	err = r.write(ctx, func(e *edit) error {
-		before, _ := r.find(name)
-		after, change := e.blank(), change
+		before := r.invitee(change.Owner, name)
+		after, change := e.blank(change), change
 		if before != nil {
 			after, change.ClientID = new(*before), Field[string]{}
 		} else if len(e.clients) >= MaxClients {
@@ -66,7 +66,7 @@ func (r *Registry) Invite(ctx context.Context, change Change, ttl time.Duration)
 		if err := e.replace("client.invite", before, after, change); err != nil {
 			return err
 		}
-		entry, token = after.clone(), after.ID+strings.ToLower(rand.Text()[:tokenHalf])
+		entry, token = after.Clone(), after.ID+strings.ToLower(rand.Text()[:tokenHalf])
 		e.txn.Put(invitationPrefix+after.ID, encode(invitation{Hash: hashToken(token)}))
 		return nil
 	})
@@ -74,6 +74,19 @@ func (r *Registry) Invite(ctx context.Context, change Change, ttl time.Duration)
 		return Entry{}, "", err
 	}
 	return entry, token, nil
+}
+
+// invitee returns the client of that ID or name, or nil. An admin's "laptop" is never a member's.
+func (r *Registry) invitee(owner, name string) *client {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if c := r.byID[name]; c != nil && (owner == "" || c.Owner == owner) {
+		return c
+	}
+	if c := r.clients[nameKey(owner, name)]; c != nil && c.Owner == owner {
+		return c
+	}
+	return nil
 }
 
 // replace admits and stages after in the place of before, which may be nil.
@@ -84,7 +97,7 @@ func (e *edit) replace(action string, before, after *client, change Change) erro
 	if err := e.admit(before, after, change); err != nil {
 		return err
 	}
-	after.UpdatedAt = e.now
+	after.UpdatedAt, after.UpdatedBy = e.now, e.actorID()
 	e.save(action, before, after)
 	return nil
 }
@@ -104,7 +117,7 @@ func (r *Registry) RevokeInvitation(ctx context.Context, name string) (entry Ent
 		if err := e.replace("client.uninvite", before, after, Change{}); err != nil {
 			return err
 		}
-		entry = after.clone()
+		entry = after.Clone()
 		return nil
 	})
 	if err != nil {
@@ -123,7 +136,7 @@ func (r *Registry) Invited(ctx context.Context, token string, from netip.Addr) (
 	if err != nil {
 		return Entry{}, err
 	}
-	return c.clone(), nil
+	return c.Clone(), nil
 }
 
 // Redeem spends token and gives its client the keys, of which one may be zero.
@@ -139,8 +152,8 @@ func (r *Registry) Redeem(ctx context.Context, token string, from netip.Addr, pu
 		if err != nil {
 			return err
 		}
-		if stored.Spent && before.PublicKey == publicKey && before.WGPublicKey == wgPublicKey && before.Enabled && !before.Expired(e.now) {
-			entry = before.clone()
+		if stored.Spent && before.PublicKey == publicKey && before.WGPublicKey == wgPublicKey && before.Active() && !before.Expired(e.now) {
+			entry = before.Clone()
 			return nil
 		}
 		if err := stored.usable(before, e.now); err != nil {
@@ -165,7 +178,7 @@ func (r *Registry) Redeem(ctx context.Context, token string, from netip.Addr, pu
 			return err
 		}
 		e.txn.Put(invitationPrefix+after.ID, encode(stored))
-		entry = after.clone()
+		entry = after.Clone()
 		return nil
 	})
 	if err != nil {
@@ -197,7 +210,7 @@ func (r *Registry) findInvitation(ctx context.Context, token string, from netip.
 			return nil, stored, err
 		}
 	}
-	if c, _ = r.find(named.ClientID); c == nil || c.ID != id || subtle.ConstantTimeCompare(stored.Hash, hashToken(token)) != 1 {
+	if c, _ = r.find(id); c == nil || c.ID != id || subtle.ConstantTimeCompare(stored.Hash, hashToken(token)) != 1 {
 		return nil, stored, unknown
 	}
 	policy, err := acl.Compile(acl.Lists{AllowedFrom: c.AllowedFrom, NotAllowedFrom: c.NotAllowedFrom})
@@ -214,7 +227,7 @@ func (i invitation) usable(c *client, now time.Time) error {
 	switch {
 	case i.Spent:
 		return conflict("this invitation has been used already; if that was not you, tell whoever sent it, and ask for a new one")
-	case c.InvitationExpiresAt.IsZero() || !c.Enabled:
+	case c.InvitationExpiresAt.IsZero() || !c.Active():
 		return conflict("this invitation was revoked; ask for a new one")
 	case !now.Before(c.InvitationExpiresAt) || c.Expired(now):
 		return conflict("this invitation has expired; ask for a new one")

@@ -122,7 +122,7 @@ func openStore(ctx context.Context, s store.Store, keyPath string) (*Registry, e
 	if err != nil {
 		return nil, err
 	}
-	r := &Registry{store: s, clients: map[string]*client{}, gateways: map[*client]bool{}}
+	r := &Registry{store: s, clients: map[string]*client{}, byID: map[string]*client{}, owned: map[string][]*client{}, gateways: map[*client]bool{}}
 	r.keyring = keyring
 	if isNew {
 		if err := r.writeFirstRecords(ctx); err != nil {

@@ -6,10 +6,10 @@
 package registry
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"smartvpn/crypto"
 	"smartvpn/internal/store"
@@ -28,8 +28,13 @@ type Registry struct {
 
 	// The fields under mu change only while writing is held too.
 	mu sync.RWMutex
-	// clients is keyed by folded name.
-	clients map[string]*client
+	// clients is keyed by nameKey.
+	clients, byID map[string]*client
+	owned         map[string][]*client
+	// aliases maps the users that this process has anonymised to their aliases.
+	aliases sync.Map
+	// ordered is nil after a change, until the next listing.
+	ordered atomic.Pointer[[]*client]
 	// gateways holds the clients that have subnets.
 	gateways map[*client]bool
 	pool     Pool
@@ -56,10 +61,10 @@ type transition struct{ before, after *client }
 
 func (t transition) event() (event Event) {
 	if t.before != nil {
-		event.Old = new(t.before.clone())
+		event.Old = new(t.before.Clone())
 	}
 	if t.after != nil {
-		event.New, event.PresharedKey = new(t.after.clone()), t.after.presharedKey
+		event.New, event.PresharedKey = new(t.after.Clone()), t.after.presharedKey
 	}
 	return event
 }
@@ -71,24 +76,13 @@ func (r *Registry) Close() error {
 	return r.store.Close()
 }
 
-// Get returns the client of that name, in any letter case.
+// Get returns the client of that name, in any letter case, or of that ID.
 func (r *Registry) Get(name string) (Entry, error) {
 	c, err := r.find(name)
 	if err != nil {
 		return Entry{}, err
 	}
-	return c.clone(), nil
-}
-
-func (r *Registry) find(name string) (*client, error) {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	if len(name) <= maxNameBytes {
-		if c := r.clients[foldName(name)]; c != nil {
-			return c, nil
-		}
-	}
-	return nil, refuse(ErrNotFound, "there is no client named %.80q; `hub client list` shows the names", name)
+	return c.Clone(), nil
 }
 
 // List returns all clients, ordered by name.
@@ -96,19 +90,9 @@ func (r *Registry) List() []Entry {
 	clients := r.sorted()
 	entries := make([]Entry, len(clients))
 	for i, c := range clients {
-		entries[i] = c.clone()
+		entries[i] = c.Clone()
 	}
 	return entries
-}
-
-func (r *Registry) sorted() []*client {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	clients := make([]*client, 0, len(r.clients))
-	for _, name := range slices.Sorted(maps.Keys(r.clients)) {
-		clients = append(clients, r.clients[name])
-	}
-	return clients
 }
 
 // Len returns the number of clients.
@@ -171,17 +155,12 @@ func (r *Registry) publish(pool Pool, hubKeys HubKeys, transitions []transition)
 	r.pool, r.hubKeys = pool, hubKeys
 	for _, t := range transitions {
 		if t.before != nil {
-			delete(r.clients, foldName(t.before.ClientID))
-			delete(r.gateways, t.before)
+			r.hide(t.before)
 		}
 	}
 	for _, t := range transitions {
-		if t.after == nil {
-			continue
-		}
-		r.clients[foldName(t.after.ClientID)] = t.after
-		if len(t.after.Subnets) > 0 {
-			r.gateways[t.after] = true
+		if t.after != nil {
+			r.show(t.after)
 		}
 	}
 	r.mu.Unlock()

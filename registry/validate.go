@@ -25,6 +25,7 @@ const (
 // replaces lists and never writes into them, so c may be a shallow copy.
 func (c *client) apply(change Change) error {
 	change.Enabled.apply(&c.Enabled, true)
+	change.Suspended.apply(&c.Suspended, false)
 	return cmp.Or(
 		c.applyText(change), c.applyKeys(change), c.applyRules(change),
 		c.applyNetworks(change), c.applyShaping(change), c.applyExpiry(change), c.applyEphemeral(change),

@@ -57,7 +57,9 @@ type site struct {
 	access, lan    *lab.Network
 	dataDir        string
 	server         *lab.Process
-	devices        atomic.Int32
+	// environment is added to that of `hub serve`.
+	environment []string
+	devices     atomic.Int32
 }
 
 type siteOptions struct {
@@ -139,6 +141,9 @@ func (s *site) serve(t *testing.T) {
 	if s.config != "" {
 		s.hub.WriteFile(t, "hub.yaml", s.config)
 		argv = append(argv, "--config", "hub.yaml")
+	}
+	if s.environment != nil {
+		argv = slices.Concat([]string{"env"}, s.environment, argv)
 	}
 	s.server = s.operator().Start(t, argv...)
 	awaitServing(t, s.server, s.operator(), s.binary)

@@ -98,7 +98,7 @@ func (a *app) readAudit(ctx context.Context, need access, filter hub.AuditFilter
 // followAudit prints trail, and then all that comes after it.
 func (a *app) followAudit(ctx context.Context, filter hub.AuditFilter, trail hub.AuditTrail) error {
 	dir, err := a.dataDir()
-	if err != nil {
+	if err != nil && a.hubURL() == "" {
 		return err
 	}
 	ctx, stop := untilInterrupted(ctx)

@@ -11,22 +11,10 @@ import (
 
 // entryFlags declares the flags that describe a client.
 func entryFlags(f *flagSet, c *registry.Change) {
-	text := func(target *registry.Field[string], name, usage string) {
-		f.text(name, usage, func(value string) { *target = registry.Set(value) })
-	}
-	list := func(target *registry.Field[[]string], name, usage string) {
-		f.list(name, usage, func(items []string) error { *target = registry.Set(items); return nil })
-	}
-	list(&c.AllowedTo, "allow-to", "`rules` for what it may reach (default: all), as\n10.0.5.0/24, 10.0.5.7:443/tcp, tag:servers, none")
-	list(&c.NotAllowedTo, "deny-to", "`rules` for what it may not reach; these win")
-	list(&c.AllowedFrom, "allow-from", "`CIDRs` it may connect from (default: anywhere)")
-	list(&c.NotAllowedFrom, "deny-from", "`CIDRs` it may not connect from; these win")
-	f.parsed("rate", "`rate` each way: 20mbit, 2.5MB/s, unlimited, or\ndefault for the hub's", orDefault(&c.RateLimitBytesPerSec, units.ParseRate))
+	policyFlags(f, c)
 	f.parsed("burst", "`size` it may send at once: 256KiB, or default", orDefault(&c.BurstBytes, units.ParseSize))
-	f.parsed("quota", "`size` a calendar month, both ways together: 50GB,\nor unlimited", orDefault(&c.QuotaBytes, units.ParseQuota))
 	f.parsed("priority", "`rank` on a full uplink, lower first (default 100)", orDefault(&c.Priority, parseInt))
-	list(&c.Tags, "tag", "`tags` by which rules and filters find it")
-	text(&c.Description, "description", "`text` for your own use")
+	f.textField(&c.Description, "description", "`text` for your own use")
 	f.parsed("expires", "`when` access ends: 30d, 90s, 2027-01-31 (its\nstart in UTC), an RFC 3339 time, or never", func(text string) error {
 		instant, err := units.ParseExpiry(text, time.Now())
 		c.ExpiresAt = registry.Reset[string]()
@@ -39,11 +27,30 @@ func entryFlags(f *flagSet, c *registry.Change) {
 	f.list("ip", "its `address` in the VPN (default: a free one)", func(addresses []string) error {
 		return setAddresses(c, addresses)
 	})
-	list(&c.Subnets, "subnet", "`CIDRs` of the networks behind it")
-	list(&c.Routes, "route", "`CIDRs` that it sends into the tunnel")
-	text(&c.PublicKey, "public-key", "its own public `key` for QUIC and WebSocket")
-	text(&c.WGPublicKey, "wg-public-key", "its own public `key` for WireGuard")
+	f.listField(&c.Subnets, "subnet", "`CIDRs` of the networks behind it")
+	f.listField(&c.Routes, "route", "`CIDRs` that it sends into the tunnel")
+	f.textField(&c.PublicKey, "public-key", "its own public `key` for QUIC and WebSocket")
+	f.textField(&c.WGPublicKey, "wg-public-key", "its own public `key` for WireGuard")
 	f.toggle("psk", "add a WireGuard preshared key", func(on bool) { c.HasPresharedKey = registry.Set(on) })
+}
+
+// policyFlags declares those that the policy for members has too.
+func policyFlags(f *flagSet, c *registry.Change) {
+	f.listField(&c.AllowedTo, "allow-to", "`rules` for what it may reach (default: all), as\n10.0.5.0/24, 10.0.5.7:443/tcp, tag:servers, none")
+	f.listField(&c.NotAllowedTo, "deny-to", "`rules` for what it may not reach; these win")
+	f.listField(&c.AllowedFrom, "allow-from", "`CIDRs` it may connect from (default: anywhere)")
+	f.listField(&c.NotAllowedFrom, "deny-from", "`CIDRs` it may not connect from; these win")
+	f.parsed("rate", "`rate` each way: 20mbit, 2.5MB/s, unlimited, or\ndefault for the hub's", orDefault(&c.RateLimitBytesPerSec, units.ParseRate))
+	f.parsed("quota", "`size` a calendar month, both ways together: 50GB,\nor unlimited", orDefault(&c.QuotaBytes, units.ParseQuota))
+	f.listField(&c.Tags, "tag", "`tags` by which rules and filters find it")
+}
+
+func (f *flagSet) textField(target *registry.Field[string], name, usage string) {
+	f.text(name, usage, func(value string) { *target = registry.Set(value) })
+}
+
+func (f *flagSet) listField(target *registry.Field[[]string], name, usage string) {
+	f.list(name, usage, func(items []string) error { *target = registry.Set(items); return nil })
 }
 
 // orDefault returns a setter that parses a value, or resets the field for "default".

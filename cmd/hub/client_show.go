@@ -86,6 +86,8 @@ func state(c hub.Client) string {
 	switch {
 	case !c.Enabled:
 		return "disabled"
+	case c.Suspended:
+		return "suspended"
 	case c.Expired(time.Now()):
 		return "expired"
 	case c.QuotaBytes > 0 && c.Status.MonthBytes >= uint64(c.QuotaBytes):
@@ -122,6 +124,7 @@ func (a *app) getCommand() *cobra.Command {
 
 func (a *app) printClient(c hub.Client) {
 	a.field("Name", c.ClientID)
+	a.field("Owner", c.OwnerName)
 	a.field("State", state(c))
 	a.printEntry(c.Entry)
 	a.field("Public key", c.PublicKey.String())

@@ -25,7 +25,22 @@ const (
 
 var errNoHub = errors.New("there is no hub")
 
+// hubURL returns "" for a hub on this machine. A flag wins over the environment.
+func (a *app) hubURL() string {
+	if a.dataDirFlag != "" {
+		return ""
+	}
+	return cmp.Or(a.urlFlag, os.Getenv("HUB_URL"))
+}
+
+func hubAt(url string) (hub.Manager, error) {
+	return remote.At(url, remote.Access{APIKey: os.Getenv("HUB_API_KEY"), CertHash: os.Getenv("HUB_CERT_HASH")})
+}
+
 func (a *app) dataDir() (string, error) {
+	if a.hubURL() != "" {
+		return "", errors.New("this command works on a data folder, not on a hub at a URL; drop --url and HUB_URL, or give --data-dir")
+	}
 	if dir := cmp.Or(a.dataDirFlag, os.Getenv("HUB_DATA_DIR")); dir != "" {
 		return dir, nil
 	}
@@ -81,6 +96,9 @@ func userName() string {
 }
 
 func (a *app) openHub(ctx context.Context, need access) (hub.Manager, error) {
+	if url := a.hubURL(); url != "" {
+		return hubAt(url)
+	}
 	dir, err := a.dataDir()
 	if err != nil {
 		return nil, err
@@ -118,6 +136,9 @@ func withRemedy(err error, dir string) error {
 
 // command spells out a command for the user to type next, on the same data folder.
 func (a *app) command(words string) string {
+	if a.urlFlag != "" {
+		return "hub " + words + " --url " + shellQuote(a.urlFlag)
+	}
 	if a.dataDirFlag != "" {
 		words += " --data-dir " + shellQuote(a.dataDirFlag)
 	}

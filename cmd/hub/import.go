@@ -86,13 +86,20 @@ func (a *app) readImport(path string) ([]byte, error) {
 
 // runImport does not go through manage, which would set up a hub before the file is judged.
 func (a *app) runImport(ctx context.Context, request hub.ImportRequest) (hub.ImportReport, error) {
+	ctx = registry.WithActor(ctx, registry.Actor{Name: userName(), From: "store"})
+	ctx, cancel := context.WithTimeout(ctx, importPatience)
+	defer cancel()
+	if url := a.hubURL(); url != "" {
+		elsewhere, err := hubAt(url)
+		if err != nil {
+			return hub.ImportReport{}, err
+		}
+		return elsewhere.Import(ctx, request)
+	}
 	dir, err := a.dataDir()
 	if err != nil {
 		return hub.ImportReport{}, err
 	}
-	ctx = registry.WithActor(ctx, registry.Actor{Name: userName(), From: "store"})
-	ctx, cancel := context.WithTimeout(ctx, importPatience)
-	defer cancel()
 	running, err := remote.Dial(ctx, dir)
 	if errors.Is(err, remote.ErrNotRunning) {
 		report, err := hub.Import(ctx, dir, request)

@@ -27,6 +27,7 @@ type app struct {
 	stderr io.Writer
 
 	dataDirFlag string
+	urlFlag     string
 	json        bool
 }
 
@@ -45,6 +46,9 @@ func (a *app) rootCommand() *cobra.Command {
 			if cmd.Flags().Changed("data-dir") && a.dataDirFlag == "" {
 				return errors.New("--data-dir is empty; name a folder, or leave the flag out")
 			}
+			if cmd.Flags().Changed("url") && (a.urlFlag == "" || a.dataDirFlag != "") {
+				return errors.New("--url takes the address of a hub, and does not go with --data-dir")
+			}
 			return nil
 		},
 	}
@@ -52,6 +56,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.SetErr(a.stderr)
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.dataDirFlag, "data-dir", "", "the hub's data `folder` (default $HUB_DATA_DIR, else\n"+systemDataDir+" for root, else ~/.local/state/hub)")
+	flags.StringVar(&a.urlFlag, "url", "", "manage the hub at this `URL`, with the key in\n$HUB_API_KEY (default $HUB_URL)")
 	flags.BoolVar(&a.json, "json", false, "print data as JSON, and all else on standard error")
 	_ = root.MarkPersistentFlagDirname("data-dir")
 
@@ -68,6 +73,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.AddCommand(a.importCommands()...)
 	root.AddCommand(a.backupCommands()...)
 	root.AddCommand(a.auditCommands()...)
+	root.AddCommand(a.accountCommands()...)
 	root.InitDefaultCompletionCmd()
 	root.InitDefaultHelpCmd()
 	return root

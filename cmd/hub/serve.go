@@ -57,6 +57,7 @@ and the store. Settings that clients' configs depend on are remembered.`,
 		if err := flags.apply(); err != nil {
 			return err
 		}
+		fromFlags.Auth = hub.AuthFromEnvironment()
 		config := fromFlags.Over(fromFile)
 		options := &slog.HandlerOptions{Level: level}
 		config.Logger = slog.New(slog.NewTextHandler(a.stderr, options))
@@ -84,7 +85,7 @@ func settingFlags(f *flagSet, c *hub.Config) {
 	text(&c.Endpoint, "endpoint", "`host` at which clients find the hub (default:\nthe address of the default route)")
 	text(&c.ListenAddr, "listen", "`address` for WebSocket and QUIC (default :8443)")
 	text(&c.QUICListenAddr, "quic-listen", "another `address` for QUIC")
-	text(&c.AdminListenAddr, "admin-listen", "`address` for metrics, or none (default\n127.0.0.1:8080)")
+	text(&c.AdminListenAddr, "admin-listen", "`address` for the dashboard, API and metrics, or\nnone (default 127.0.0.1:8080)")
 	f.parsed("wg-port", "UDP `port` for WireGuard (default 51820)", into(&c.WGListenPort, parseInt))
 	text(&c.TransportMode, "transport", "`mode`: all (default), websocket, quic, both\n(those two) or wireguard")
 	text(&c.Subnet, "subnet", "the VPN's IPv4 `CIDR` (default 10.77.0.0/16)")
@@ -105,6 +106,7 @@ func settingFlags(f *flagSet, c *hub.Config) {
 	f.toggle("no-tls", "plain WebSocket, behind a proxy that does TLS", func(on bool) { c.NoTLS = &on })
 	text(&c.PublicURL, "public-url", "`URL` at which a reverse proxy offers the hub")
 	list(&c.TrustedProxies, "trusted-proxy", "`CIDRs` of proxies whose headers are believed")
+	f.toggle("trust-loopback", "let every browser on this machine into the\ndashboard, without a link", func(on bool) { c.TrustLoopback = &on })
 	offer(f.cmd, "transport", "all", "websocket", "quic", "both", "wireguard")
 	offer(f.cmd, "gateway", "auto", "tun", "userspace", "none")
 }
@@ -136,6 +138,7 @@ func (a *app) serve(ctx context.Context, config hub.Config, jsonLog bool) error 
 	_ = a.report(status, func() {
 		a.say("The hub is serving from %s.", config.DataDir)
 		a.printStatus(status)
+		a.sayDashboard(ctx, h)
 		a.say("\nNext, add a device: %s", a.command("client create NAME"))
 	})
 	debug.FreeOSMemory() // Loading many clients leaves as much garbage again.
@@ -157,4 +160,18 @@ func logStart(config hub.Config, status hub.Status) {
 	}
 	config.Logger.Info("the hub has started", "version", currentBuild().Version, "dataDir", config.DataDir,
 		"endpoint", status.Endpoint, "gateway", status.Gateway, "clients", status.Clients)
+}
+
+// sayDashboard prints a sign-in link only to a terminal, since a service's output is a log.
+func (a *app) sayDashboard(ctx context.Context, h *hub.Hub) {
+	link, err := h.DashboardLink(ctx)
+	switch {
+	case err != nil:
+	case link.ExpiresAt.IsZero():
+		a.say("\nDashboard: %s", link.URL)
+	case terminalColumns(a.stdout.Writer) > 0:
+		a.say("\nDashboard (this link works once, for ten minutes):\n  %s", link.URL)
+	default:
+		a.say("\nFor a link to the dashboard: %s", a.command("dashboard"))
+	}
 }

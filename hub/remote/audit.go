@@ -13,7 +13,7 @@ import (
 // Audit is [hub.Hub.Audit].
 func (h *Hub) Audit(ctx context.Context, filter hub.AuditFilter) (hub.AuditTrail, error) {
 	query := url.Values{
-		"client": {filter.Client}, "id": filter.IDs, "action": {filter.Action}, "actor": {filter.Actor},
+		"client": {filter.Client}, "id": filter.IDs, "owner": {filter.Owner}, "action": {filter.Action}, "actor": {filter.Actor},
 		"after": {fmt.Sprint(filter.After)}, "before": {fmt.Sprint(filter.Before)},
 		"limit": {fmt.Sprint(filter.Limit)}, "forward": {fmt.Sprint(filter.Forward)},
 	}

@@ -15,7 +15,7 @@ func (h *Hub) Backup(ctx context.Context, options hub.BackupOptions) (io.ReadClo
 	if h.closed.Load() {
 		return nil, hub.ErrClosed
 	}
-	request, err := newRequest(ctx, http.MethodPost, "/backup", options)
+	request, err := h.newRequest(ctx, http.MethodPost, "/backup", options)
 	if err != nil {
 		return nil, err
 	}

@@ -18,7 +18,7 @@ func (h *Hub) CreateClients(ctx context.Context, clients []registry.Change) ([]h
 	if h.closed.Load() {
 		return nil, hub.ErrClosed
 	}
-	request, err := bulkRequest(ctx, clients)
+	request, err := h.bulkRequest(ctx, clients)
 	if err != nil {
 		return nil, err
 	}
@@ -37,7 +37,7 @@ func (h *Hub) CreateClients(ctx context.Context, clients []registry.Change) ([]h
 	return list.Bundles, nil
 }
 
-func bulkRequest(ctx context.Context, clients []registry.Change) (_ *http.Request, err error) {
+func (h *Hub) bulkRequest(ctx context.Context, clients []registry.Change) (_ *http.Request, err error) {
 	body := api.NewClients{Clients: make([]api.ClientChange, len(clients))}
 	for i, client := range clients {
 		if body.Clients[i], err = onWire(client); err != nil {
@@ -51,11 +51,7 @@ func bulkRequest(ctx context.Context, clients []registry.Change) (_ *http.Reques
 	if len(data) >= api.MaxBulkBody {
 		return nil, api.Refuse(hub.ErrInvalid, "the request is over the limit of 64 MiB; register fewer clients at a time")
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://hub"+api.Prefix+"/bulk/clients", bytes.NewReader(data))
-	if err == nil {
-		request.Header.Set("Content-Type", "application/json")
-	}
-	return request, err
+	return h.rawRequest(ctx, http.MethodPost, "/bulk/clients", data)
 }
 
 // bulkRefusal is refusal, but keeps which client was refused.

@@ -1,15 +1,14 @@
 package remote
 
 import (
-	"context"
 	"errors"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
 
 	"smartvpn/hub"
+	"smartvpn/hub/internal/account"
 	"smartvpn/hub/internal/api"
 	"smartvpn/registry"
 )
@@ -20,14 +19,15 @@ func TestCreateClientsOverHTTP(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer store.Close()
-	server := httptest.NewServer(api.New(store))
+	routes := api.New(store, api.Backend{})
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		routes.ServeHTTP(w, r.WithContext(account.WithCaller(r.Context(), account.Caller{ID: account.LocalUser, Admin: true}, "test")))
+	}))
 	defer server.Close()
-	h := &Hub{http: &http.Client{Transport: &http.Transport{
-		DisableKeepAlives: true,
-		DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, server.Listener.Addr().String())
-		},
-	}}}
+	h, err := At(server.URL, Access{APIKey: "unchecked"})
+	if err != nil {
+		t.Fatal(err)
+	}
 	named := func(name string) registry.Change { return registry.Change{ClientID: registry.Set(name)} }
 
 	// The second is past what other routes take.

@@ -21,7 +21,8 @@ func ExampleDial() {
 	// This stands for a hub in another process.
 	ctx := context.Background()
 	running, err := hub.Start(ctx, hub.Config{
-		DataDir: dir, Endpoint: "localhost", ListenAddr: "127.0.0.1:0", TransportMode: "websocket", Gateway: "none",
+		AdminListenAddr: "none",
+		DataDir:         dir, Endpoint: "localhost", ListenAddr: "127.0.0.1:0", TransportMode: "websocket", Gateway: "none",
 	})
 	if err != nil {
 		log.Fatal(err)

@@ -1,14 +1,12 @@
 package remote
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
 
 	"smartvpn/hub"
-	"smartvpn/hub/internal/api"
 )
 
 // Import is [hub.Hub.Import].
@@ -27,11 +25,10 @@ func (h *Hub) Import(ctx context.Context, request hub.ImportRequest) (report hub
 	if err != nil {
 		return report, err
 	}
-	post, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://hub"+api.Prefix+"/import", bytes.NewReader(body))
+	post, err := h.rawRequest(ctx, http.MethodPost, "/import", body)
 	if err != nil {
 		return report, err
 	}
-	post.Header.Set("Content-Type", "application/json")
 	response, err := h.http.Do(post)
 	if err != nil {
 		return report, fmt.Errorf("no answer from the hub: %w", err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -28,7 +29,16 @@ func (h *Hub) GetClient(ctx context.Context, name string) (hub.Client, error) {
 
 // ListRegisteredClients is [hub.Hub.ListRegisteredClients].
 func (h *Hub) ListRegisteredClients(ctx context.Context, filter hub.Filter) ([]hub.Client, error) {
-	list, err := call[api.ClientList](ctx, h, http.MethodGet, "/clients?"+url.Values{"tag": filter.Tags}.Encode(), nil)
+	if filter.Owner != "" {
+		return nil, api.Refuse(hub.ErrInvalid, "over the API, the owner is whoever calls")
+	}
+	query := url.Values{"tag": filter.Tags, "offset": {strconv.Itoa(filter.Offset)}, "limit": {strconv.Itoa(filter.Limit)}}
+	for name, value := range map[string]string{"search": filter.Search, "state": filter.State, "id": filter.ID} {
+		if value != "" {
+			query.Set(name, value)
+		}
+	}
+	list, err := call[api.ClientPage](ctx, h, http.MethodGet, "/clients?"+query.Encode(), nil)
 	return list.Clients, err
 }
 
@@ -85,17 +95,21 @@ func (h *Hub) Doctor(ctx context.Context) (hub.Diagnosis, error) {
 
 // Check is [hub.Hub.Check].
 func (h *Hub) Check(ctx context.Context, name string, probe hub.Probe) (hub.Decision, error) {
-	query := url.Values{"target": {probe.Target}, "from": {probe.From}}
-	return callClient[hub.Decision](ctx, h, http.MethodGet, name, "/check?"+query.Encode(), nil)
+	return callClient[hub.Decision](ctx, h, http.MethodPost, name, "/check", probe)
 }
 
-func callClient[Out any](ctx context.Context, h *Hub, method, name, rest string, body any) (out Out, err error) {
-	// No client has these names, and as a path they would mean another route.
+func callClient[Out any](ctx context.Context, h *Hub, method, name, rest string, body any) (Out, error) {
+	return callNamed[Out](ctx, h, method, "client", name, rest, body)
+}
+
+// callNamed calls a route about one thing of a kind, which is also the command that lists them.
+func callNamed[Out any](ctx context.Context, h *Hub, method, kind, name, rest string, body any) (out Out, err error) {
+	// Nothing has these names, and as a path they would mean another route.
 	if name == "" || name == "/" {
-		return out, api.Refuse(hub.ErrNotFound, "no client is named %q; see hub client list", name)
+		return out, api.Refuse(hub.ErrNotFound, "no %s is named %q; see hub %[1]s list", kind, name)
 	}
 	segment := strings.ReplaceAll(url.PathEscape(name), ".", "%2E")
-	return call[Out](ctx, h, method, "/clients/"+segment+rest, body)
+	return call[Out](ctx, h, method, "/"+kind+"s/"+segment+rest, body)
 }
 
 // onWire refuses the free text that JSON would alter on the way.

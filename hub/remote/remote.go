@@ -1,5 +1,5 @@
 // Package remote manages a hub that runs in another process. Call [Dial] for
-// the hub that serves from a data folder, or [Open] to work on the folder's
+// the hub that serves from a data folder, [At] for one at a URL, or [Open] to work on the folder's
 // store when none does.
 package remote
 
@@ -29,8 +29,10 @@ var ErrNotRunning = errors.New("no hub is running")
 // Hub is a hub in another process. Its methods are those of [hub.Hub], with the
 // same kinds of error, and are safe for concurrent use.
 type Hub struct {
-	http   *http.Client
-	closed atomic.Bool
+	http *http.Client
+	// root is the URL before /api/v1. key is empty on the socket.
+	root, key string
+	closed    atomic.Bool
 }
 
 var _ hub.Manager = (*Hub)(nil)
@@ -53,7 +55,7 @@ func Dial(ctx context.Context, dataDir string) (*Hub, error) {
 	}
 	_ = conn.Close()
 	// A connection costs little here, and a kept one could be closed just as a change is sent.
-	return &Hub{http: &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}, nil
+	return &Hub{root: "http://hub", http: &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}, nil
 }
 
 // Open returns the hub that serves from dataDir or, if none does, the folder's
@@ -87,7 +89,7 @@ func call[Out any](ctx context.Context, h *Hub, method, path string, body any) (
 	if h.closed.Load() {
 		return out, hub.ErrClosed
 	}
-	request, err := newRequest(ctx, method, path, body)
+	request, err := h.newRequest(ctx, method, path, body)
 	if err != nil {
 		return out, err
 	}
@@ -98,7 +100,7 @@ func call[Out any](ctx context.Context, h *Hub, method, path string, body any) (
 	if errors.Is(err, ErrNotRunning) {
 		return out, err
 	} else if err != nil {
-		return out, fmt.Errorf("no answer from the hub: %w", err)
+		return out, fmt.Errorf("no answer from the hub: %w", explainCertificate(err))
 	}
 	defer response.Body.Close()
 	switch {
@@ -113,7 +115,7 @@ func call[Out any](ctx context.Context, h *Hub, method, path string, body any) (
 	return out, nil
 }
 
-func newRequest(ctx context.Context, method, path string, body any) (*http.Request, error) {
+func (h *Hub) newRequest(ctx context.Context, method, path string, body any) (*http.Request, error) {
 	var data []byte
 	if body != nil {
 		var err error
@@ -124,11 +126,22 @@ func newRequest(ctx context.Context, method, path string, body any) (*http.Reque
 	if len(data) >= api.MaxBody || len(path) >= api.MaxBody {
 		return nil, api.Refuse(hub.ErrInvalid, "the request is over the limit of 1 MiB; shorten its lists or text")
 	}
-	request, err := http.NewRequestWithContext(ctx, method, "http://hub"+api.Prefix+path, bytes.NewReader(data))
-	if err == nil && body != nil {
+	return h.rawRequest(ctx, method, path, data)
+}
+
+// rawRequest sends data, if there is any, as JSON.
+func (h *Hub) rawRequest(ctx context.Context, method, path string, data []byte) (*http.Request, error) {
+	request, err := http.NewRequestWithContext(ctx, method, h.root+api.Prefix+path, bytes.NewReader(data))
+	if err != nil {
+		return nil, err
+	}
+	if data != nil {
 		request.Header.Set("Content-Type", "application/json")
 	}
-	return request, err
+	if h.key != "" {
+		request.Header.Set("X-Api-Key", h.key)
+	}
+	return request, nil
 }
 
 // refusal turns a problem document back into the error that caused it.

@@ -12,8 +12,8 @@ has() { command -v "$1" >/dev/null; }
 
 # Each is PROGRAM:PACKAGE. None of these packages starts a service.
 missing=
-for need in curl:curl dpkg-deb:dpkg gcc:gcc git:git ip:iproute2 iptables:iptables nft:nftables ping:iputils-ping \
-	setpriv:util-linux sysctl:procps wg-quick:wireguard-tools "$@"; do
+for need in chromium:chromium curl:curl dpkg-deb:dpkg gcc:gcc git:git ip:iproute2 iptables:iptables nft:nftables \
+	node:nodejs npm:npm nsenter:util-linux ping:iputils-ping setpriv:util-linux sysctl:procps wg-quick:wireguard-tools "$@"; do
 	has "${need%:*}" || missing="$missing ${need#*:}"
 done
 [ -e /usr/include/stdlib.h ] || missing="$missing libc6-dev" # for the race detector

@@ -21,6 +21,7 @@ const (
 type AuditFilter struct {
 	Client  string    `query:"client" doc:"Every client that has had this name."`
 	IDs     []string  `query:"id,explode" doc:"Only the clients with these IDs."`
+	Owner   string    `query:"owner" doc:"Only what belongs to the user with this ID. A member always gets their own."`
 	Action  string    `query:"action" doc:"An action, or the start of one."`
 	Actor   string    `query:"actor" doc:"The name of who made the change."`
 	Since   time.Time `query:"since" doc:"At or after this time."`

@@ -34,6 +34,8 @@ func StatusOf(err error) int {
 		return http.StatusConflict
 	case errors.Is(err, registry.ErrInvalid):
 		return http.StatusUnprocessableEntity
+	case errors.Is(err, registry.ErrForbidden):
+		return http.StatusForbidden
 	case errors.Is(err, ErrClosed):
 		return http.StatusServiceUnavailable
 	}
@@ -49,6 +51,8 @@ func KindOf(status int) error {
 		return registry.ErrConflict
 	case http.StatusBadRequest, http.StatusUnprocessableEntity, http.StatusRequestEntityTooLarge:
 		return registry.ErrInvalid
+	case http.StatusUnauthorized, http.StatusForbidden:
+		return registry.ErrForbidden
 	case http.StatusServiceUnavailable:
 		return ErrClosed
 	}

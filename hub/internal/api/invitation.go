@@ -29,18 +29,38 @@ type Invitation struct {
 type InvitationRequest struct {
 	ClientChange
 	TTLSecs int32 `json:"ttlSecs,omitempty" doc:"How long the URL works: an hour by default, 30 days at most."`
+	OnlyNew bool  `json:"onlyNew,omitempty" doc:"Refuse a name that is taken, rather than invite its client again."`
 }
 
 type inviteInput struct{ Body InvitationRequest }
 
-func routeInvitations(api huma.API, m Manager) {
+type reinviteInput struct {
+	Name string `path:"clientId"`
+	Body struct {
+		TTLSecs int32 `json:"ttlSecs,omitempty"`
+	}
+}
+
+func routeInvitations(api huma.API, m scoped) {
 	route(api, "inviteClient", "POST /invitations", "Make a one-time URL for a new or existing client", http.StatusCreated,
 		func(ctx context.Context, in *inviteInput) (Invitation, error) {
 			change, err := in.Body.parse()
 			if err != nil {
 				return Invitation{}, err
 			}
+			name, _ := change.ClientID.Get()
+			if _, err := m.backend.Owned(ownerOf(ctx), name); err == nil && in.Body.OnlyNew {
+				return Invitation{}, Refuse(registry.ErrConflict, "there is already a client named %q; choose another name", name)
+			}
 			return m.InviteClient(ctx, change, time.Duration(in.Body.TTLSecs)*time.Second)
+		})
+	route(api, "reinviteClient", "POST /clients/{clientId}/invitation", "Make a one-time URL that replaces a client's keys", http.StatusCreated,
+		func(ctx context.Context, in *reinviteInput) (Invitation, error) {
+			client, err := m.GetClient(ctx, in.Name)
+			if err != nil {
+				return Invitation{}, err
+			}
+			return m.InviteClient(ctx, registry.Change{ClientID: registry.Set(client.ID)}, time.Duration(in.Body.TTLSecs)*time.Second)
 		})
 	route(api, "revokeInvitation", "DELETE /clients/{clientId}/invitation", "End a client's invitation", http.StatusOK,
 		func(ctx context.Context, in *nameInput) (Client, error) { return m.RevokeInvitation(ctx, in.Name) })

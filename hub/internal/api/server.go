@@ -36,11 +36,6 @@ func (c ClientChange) parse() (change registry.Change, err error) {
 	return change, nil
 }
 
-// ClientList is the answer of listRegisteredClients.
-type ClientList struct {
-	Clients []Client `json:"clients"`
-}
-
 // Export is the answer of exportClientConfig.
 type Export struct {
 	Config string `json:"config"`
@@ -48,10 +43,7 @@ type Export struct {
 
 type (
 	createInput struct{ Body ClientChange }
-	listInput   struct {
-		Tags []string `query:"tag,explode" doc:"Only clients that have all of these tags."`
-	}
-	nameInput struct {
+	nameInput   struct {
 		Name string `path:"clientId"`
 	}
 	updateInput struct {
@@ -66,6 +58,10 @@ type (
 		Name   string `path:"clientId"`
 		Format Format `query:"format" doc:"smartvpn (the default) or wireguard."`
 	}
+	draftInput struct {
+		Name string `path:"clientId"`
+		Body Probe
+	}
 	checkInput struct {
 		Name   string `path:"clientId"`
 		Target string `query:"target" doc:"An address or a client's name, then optionally :PORT and /tcp or /udp."`
@@ -74,11 +70,15 @@ type (
 )
 
 // New returns the handler for the paths under [Prefix]. It authenticates nobody:
-// whoever mounts it does, and names the actor with registry.WithActor.
-func New(m Manager) http.Handler {
+// whoever mounts it does, and names the caller with account.WithCaller.
+func New(hub Manager, backend Backend) http.Handler {
 	mux := http.NewServeMux()
 	api := humago.New(mux, config())
+	api.UseMiddleware(guard(api, backend))
+	m := scoped{hub, backend}
 	routeClients(api, m)
+	routeLive(api, backend)
+	routeAccounts(api, m, backend.Accounts)
 	routeImport(api, m)
 	routeInvitations(api, m)
 	routeBackup(api, m)
@@ -106,11 +106,6 @@ func routeClients(api huma.API, m Manager) {
 				return Bundle{}, err
 			}
 			return m.CreateClient(ctx, change)
-		})
-	route(api, "listRegisteredClients", "GET /clients", "List clients", http.StatusOK,
-		func(ctx context.Context, in *listInput) (ClientList, error) {
-			clients, err := m.ListRegisteredClients(ctx, Filter{Tags: in.Tags})
-			return ClientList{clients}, err
 		})
 	route(api, "getClient", "GET /clients/{clientId}", "Get a client", http.StatusOK,
 		func(ctx context.Context, in *nameInput) (Client, error) { return m.GetClient(ctx, in.Name) })
@@ -142,10 +137,10 @@ func routeClients(api huma.API, m Manager) {
 		func(ctx context.Context, in *checkInput) (Decision, error) {
 			return m.Check(ctx, in.Name, Probe{Target: in.Target, From: in.From})
 		})
-	huma.Register(api, operation("removeClient", "DELETE /clients/{clientId}", "Cut a client off and forget it", http.StatusNoContent),
-		func(ctx context.Context, in *nameInput) (*struct{}, error) {
-			return nil, problem(m.RemoveClient(ctx, in.Name))
-		})
+	route(api, "checkDraft", "POST /clients/{clientId}/check", "The same, optionally under rules that are not saved", http.StatusOK,
+		func(ctx context.Context, in *draftInput) (Decision, error) { return m.Check(ctx, in.Name, in.Body) })
+	routeEmpty(api, "removeClient", "DELETE /clients/{clientId}", "Cut a client off and forget it",
+		func(ctx context.Context, in *nameInput) error { return m.RemoveClient(ctx, in.Name) })
 }
 
 func config() huma.Config {
@@ -174,6 +169,13 @@ func route[In, Out any](api huma.API, id, pattern, summary string, status int, c
 	huma.Register(api, operation(id, pattern, summary, status), func(ctx context.Context, in *In) (*reply[Out], error) {
 		out, err := call(ctx, in)
 		return &reply[Out]{out}, problem(err)
+	})
+}
+
+// routeEmpty is route for an operation whose answer has no body.
+func routeEmpty[In any](api huma.API, id, pattern, summary string, call func(context.Context, *In) error) {
+	huma.Register(api, operation(id, pattern, summary, http.StatusNoContent), func(ctx context.Context, in *In) (*struct{}, error) {
+		return nil, problem(call(ctx, in))
 	})
 }
 

@@ -1,12 +1,14 @@
 package api_test
 
 import (
+	"context"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
 
 	"smartvpn/hub"
+	"smartvpn/hub/internal/account"
 	"smartvpn/hub/internal/api"
 )
 
@@ -16,7 +18,11 @@ func TestRequests(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer h.Close()
-	handler := api.New(h)
+	handler := api.New(h, api.Backend{Page: func(ctx context.Context, filter api.Filter) (page api.ClientPage, err error) {
+		page.Clients, err = h.ListRegisteredClients(ctx, filter)
+		return page, err
+	}})
+	admin := account.WithCaller(t.Context(), account.Caller{ID: account.LocalUser, Admin: true}, "test")
 
 	var operations []string
 	for id := range strings.FieldsSeq(`createClient removeClient getClient listRegisteredClients updateClient
@@ -28,7 +34,7 @@ func TestRequests(t *testing.T) {
 		status        int
 		want          []string
 	}{
-		{"GET /clients", "", 200, []string{`{"clients":[]}`}},
+		{"GET /clients", "", 200, []string{`{"clients":[],`}},
 		{"POST /clients", `{"clientId":"a","tags":["x"]}`, 201, []string{`"entry"`, `"smartvpnConfig"`, `"wireguardConfig"`, `"noisePrivateKey"`}},
 		{"POST /clients", `{"clientId":"a"}`, 409, nil},
 		{"POST /clients", `{"clientId":"b","denyTo":["10.0.0.0/8"]}`, 422, []string{"denyTo"}},
@@ -39,14 +45,14 @@ func TestRequests(t *testing.T) {
 		{"GET /clients/b", "", 404, nil},
 		{"GET /clients?tags=x", "", 422, []string{"tags"}},
 		{"PATCH /clients/a", `{"tags":null,"priority":5}`, 200, []string{`"priority":5`, `"online":false`}},
-		{"GET /clients?tag=x", "", 200, []string{`{"clients":[]}`}},
+		{"GET /clients?tag=x", "", 200, []string{`{"clients":[],`}},
 		{"POST /clients/a/rotate", "", 200, []string{`"wgPrivateKey"`}},
 		{"DELETE /clients/a", "", 204, nil},
 		{"GET /openapi.json", "", 200, operations},
 		{"GET /docs", "", 404, nil},
 	} {
 		method, path, _ := strings.Cut(c.request, " ")
-		request, response := httptest.NewRequest(method, api.Prefix+path, strings.NewReader(c.body)), httptest.NewRecorder()
+		request, response := httptest.NewRequestWithContext(admin, method, api.Prefix+path, strings.NewReader(c.body)), httptest.NewRecorder()
 		if method != http.MethodGet {
 			request.Header.Set("Content-Type", "application/json")
 		}

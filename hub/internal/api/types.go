@@ -7,8 +7,10 @@ import (
 	"net/netip"
 	"time"
 
+	"smartvpn/acl"
 	"smartvpn/client"
 	"smartvpn/crypto"
+	"smartvpn/hub/internal/router"
 	"smartvpn/registry"
 )
 
@@ -44,13 +46,16 @@ type Manager interface {
 	backupManager
 	auditManager
 	bulkManager
+	accountManager
 	Close() error
 }
 
 // Client is an entry with what the hub knows of its sessions.
 type Client struct {
 	registry.Entry
-	Status ClientStatus `json:"status"`
+	// OwnerName is the name of the entry's Owner.
+	OwnerName string       `json:"ownerName,omitempty"`
+	Status    ClientStatus `json:"status"`
 }
 
 // ClientStatus is a client's presence and usage. While it is offline, Transport
@@ -68,12 +73,22 @@ type ClientStatus struct {
 	// Drops counts packets by reason since the hub started, and DroppedBytes their bytes.
 	Drops        map[string]uint64 `json:"drops"`
 	DroppedBytes uint64            `json:"droppedBytes"`
+	// RecentDrops is set when one client is asked for. The newest is first.
+	RecentDrops []router.RecentDrop `json:"recentDrops,omitempty"`
 }
 
 // Filter selects clients. The zero value selects all.
 type Filter struct {
 	// Tags must all be on the client.
 	Tags []string
+	// Search is part of a name, description, address, tag or owner's name, in any letter case.
+	Search string
+	// State is "online", "offline" or "disabled".
+	State string
+	// ID is an entry's, and Owner a user's. Over the API, Owner is set by who calls.
+	ID, Owner string
+	// Offset skips clients. A Limit of 0 is none.
+	Offset, Limit int
 }
 
 // Bundle is all that a device needs. The configs hold only what the hub's
@@ -139,8 +154,8 @@ type Status struct {
 
 // Listener is a socket that the hub serves.
 type Listener struct {
-	// Service is "websocket", "quic", "wireguard", "management", or "health"
-	// for a main listener that serves no WebSocket.
+	// Service is "websocket", "quic", "wireguard", "admin", "management", or
+	// "health" for a main listener that serves no WebSocket.
 	Service string `json:"service"`
 	// Network is "tcp", "udp" or "unix".
 	Network string `json:"network"`
@@ -149,11 +164,12 @@ type Listener struct {
 
 // Probe is a flow to judge.
 type Probe struct {
-	// Target is an address or a client's name, then optionally ":PORT" and
-	// "/tcp" or "/udp". Without a port it is a ping.
-	Target string
-	// From is the address that the client would connect from. Empty skips that rule.
-	From string
+	// Target is an address or a client's name, then optionally ":PORT" and "/tcp" or "/udp".
+	Target string `json:"target"`
+	// From, if set, is the address that the client would connect from.
+	From string `json:"from,omitempty"`
+	// Rules, if set, are judged in place of the client's own.
+	Rules *acl.Lists `json:"rules,omitempty"`
 }
 
 // Decision says whether a flow would pass, and why.

@@ -98,7 +98,7 @@ func (j *Journal) refuse(event router.Event) {
 
 func describe(event router.Event) registry.AuditRecord {
 	record := registry.AuditRecord{
-		Time: time.Now().UTC(), Action: "session." + string(event.Kind), ClientID: event.Name, ID: event.ID,
+		Time: time.Now().UTC(), Action: "session." + string(event.Kind), ClientID: event.Name, ID: event.ID, Owner: event.Owner,
 		Transport: string(event.Transport), Reason: string(event.Reason),
 	}
 	if event.From.Port() != 0 {

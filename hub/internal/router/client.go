@@ -30,6 +30,7 @@ type client struct {
 	lane lane
 
 	counters
+	recent recentDrops
 }
 
 // newClient needs r.mu.

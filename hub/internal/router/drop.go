@@ -62,9 +62,13 @@ func (p *pipe) drop(item *parcel, f *facts, why drop) {
 		return
 	}
 	charged.noteDrop(why, item.packets, item.bytes)
+	if f == nil {
+		return
+	}
+	charged.recent.note(f.tuple, why, item.packets, p.wall)
 
 	r := p.router
-	if f != nil && r.cfg.Logger.Enabled(context.Background(), slog.LevelDebug) && r.dropLog.AllowN(p.wall, 1) {
+	if r.cfg.Logger.Enabled(context.Background(), slog.LevelDebug) && r.dropLog.AllowN(p.wall, 1) {
 		r.cfg.Logger.Debug("packet dropped", "client", charged.judged.name, "reason", dropNames[why], "protocol", f.proto,
 			"src", netip.AddrPortFrom(f.src, f.srcPort), "dst", netip.AddrPortFrom(f.dst, f.dstPort))
 	}

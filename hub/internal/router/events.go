@@ -22,7 +22,9 @@ const (
 type Event struct {
 	Kind EventKind
 	// ID and Name are empty when the key is unknown.
-	ID, Name  string
+	ID, Name string
+	// Owner is set for a member's client.
+	Owner     string
 	Key       crypto.PublicKey
 	Transport transport.Kind
 	// From has no port for a refusal.
@@ -34,7 +36,8 @@ type Event struct {
 // report tells the log and the observer. c is nil for an unknown key.
 func (r *Router) report(c *client, event Event) {
 	if c != nil {
-		event.ID, event.Name = c.id, c.state.Load().name
+		s := c.state.Load()
+		event.ID, event.Name, event.Owner = c.id, s.name, s.owner
 	}
 	switch event.Kind {
 	case Connected:

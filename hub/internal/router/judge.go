@@ -82,6 +82,9 @@ func (r *Router) mayOpen(from, to party, t *tuple) acl.Verdict {
 		target.Twin, target.Tags = to.judged.addrs.twin(t.dst), to.judged.tags
 	}
 	verdict := from.judged.policy.To(&target)
+	if verdict.Outcome == acl.Allowed && !to.isGateway() && from.judged.apartFrom(to.judged) {
+		verdict.Outcome = acl.NotListed
+	}
 	if verdict.Outcome == acl.NotListed && toHub && isDNS(t) {
 		verdict.Outcome = acl.Allowed
 	}

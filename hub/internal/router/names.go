@@ -48,5 +48,5 @@ func (r *Router) visible(asker netip.Addr, named party) bool {
 		return false
 	}
 	s := named.judged
-	return from.client == named.client || from.judged.policy.Reaches(acl.Target{Addr: s.addrs.v4, Twin: s.addrs.v6, Tags: s.tags})
+	return from.client == named.client || !from.judged.apartFrom(s) && from.judged.policy.Reaches(acl.Target{Addr: s.addrs.v4, Twin: s.addrs.v6, Tags: s.tags})
 }

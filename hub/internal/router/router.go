@@ -196,7 +196,7 @@ func (r *Router) Put(entry registry.Entry) error {
 func (r *Router) Remove(id string) {
 	r.mu.Lock()
 	if c := r.byID[id]; c != nil {
-		r.replace(c, &state{name: c.state.Load().name, refusal: transport.ReasonRemoved})
+		r.replace(c, &state{name: c.state.Load().name, owner: c.state.Load().owner, refusal: transport.ReasonRemoved})
 		delete(r.byID, id)
 		r.tally.add(&c.counters)
 		c.up.close()

@@ -310,18 +310,18 @@ func TestCheck(t *testing.T) {
 		{"10.77.0.1:8080", "", "management", ""},
 	} {
 		from, _ := netip.ParseAddr(test.from)
-		got, err := w.Check("id-alice", test.target, from)
+		got, err := w.Check("id-alice", test.target, from, nil)
 		if err != nil || got.Reason != test.reason || got.Rule != test.rule || got.Allowed != (test.reason == "allowed") {
 			t.Errorf("%s: %+v, %v", test.target, got, err)
 		}
 	}
 	for _, target := range []string{"", "nobody", "10.0.5.0/24", "10.0.5.7:0", "10.0.5.7/tcp", "10.0.5.7:1/sctp"} {
-		if _, err := w.Check("id-alice", target, netip.Addr{}); err == nil {
+		if _, err := w.Check("id-alice", target, netip.Addr{}, nil); err == nil {
 			t.Errorf("target %q was accepted", target)
 		}
 	}
 	alice.change(func(e *registry.Entry) { e.Enabled = false })
-	if got, _ := w.Check("id-alice", "10.0.5.7", netip.Addr{}); got.Allowed || got.Reason != "disabled" {
+	if got, _ := w.Check("id-alice", "10.0.5.7", netip.Addr{}, nil); got.Allowed || got.Reason != "disabled" {
 		t.Errorf("disabled: %+v", got)
 	}
 }

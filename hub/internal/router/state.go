@@ -56,6 +56,9 @@ type state struct {
 	quota    uint64
 	usage    *counters
 	priority int
+	// owner is a member's ID. allowsAll is set for an empty allow list.
+	owner     string
+	allowsAll bool
 	// ownRoutes is set when the client may not be routing the VPN's subnets.
 	ownRoutes bool
 	// refusal is set for a client that is disabled or gone.
@@ -88,6 +91,8 @@ func (r *Router) newState(entry registry.Entry) (*state, error) {
 		burst:     r.cfg.DefaultBurst,
 		quota:     uint64(entry.QuotaBytes),
 		priority:  entry.Priority,
+		owner:     entry.Owner,
+		allowsAll: len(entry.AllowedTo) == 0,
 		ownRoutes: len(entry.Routes) > 0,
 		expiresAt: entry.ExpiresAt,
 	}
@@ -100,7 +105,7 @@ func (r *Router) newState(entry registry.Entry) (*state, error) {
 	if s.burst == 0 {
 		s.burst = max(s.rate/burstsPerSecond, 2*int64(r.cfg.MTU))
 	}
-	if !entry.Enabled {
+	if !entry.Active() {
 		s.refusal = transport.ReasonDisabled
 	}
 	return s, nil
@@ -144,6 +149,11 @@ func (s *state) keyFor(kind transport.Kind) crypto.PublicKey {
 
 func (s *state) permits(from netip.Addr) bool {
 	return s.policy != nil && s.policy.From(from).Outcome == acl.Allowed
+}
+
+// apartFrom reports whether two clients are different members', with no allow list to say that one may reach the other.
+func (s *state) apartFrom(other *state) bool {
+	return s.allowsAll && s.owner != "" && other.owner != "" && s.owner != other.owner
 }
 
 // sources yields the networks that belong to the client.

@@ -85,6 +85,14 @@ func (r *Router) Status(id string) Status {
 	return status
 }
 
+// Presence is the cheap part of Status.
+func (r *Router) Presence(id string) (online bool, sent, received uint64) {
+	if c := r.lookUp(id); c != nil {
+		return c.egress.Load() != nil, c.sent.Load(), c.received.Load()
+	}
+	return false, 0, 0
+}
+
 // Online returns how many clients have a session.
 func (r *Router) Online() int {
 	r.mu.RLock()

@@ -1,0 +1,170 @@
+// Package account knows who is calling the hub: users, their browser sessions
+// and API keys. Call [Open], and put [Service.Front] before the API.
+package account
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"time"
+
+	"smartvpn/hub/internal/account/provider"
+	"smartvpn/registry"
+)
+
+// The records' keys, which docs/store.md describes.
+const (
+	recordPrefix  = "account/"
+	userPrefix    = recordPrefix + "user/"
+	sessionPrefix = recordPrefix + "session/"
+	keyPrefix     = recordPrefix + "key/"
+	pinPrefix     = recordPrefix + "pin/"
+	policyKey     = recordPrefix + "policy"
+	// tokenPrefix names sealed secrets.
+	tokenPrefix = recordPrefix + "token/"
+)
+
+type refusal struct {
+	kind    error
+	message string
+}
+
+func (r *refusal) Error() string { return r.message }
+func (r *refusal) Unwrap() error { return r.kind }
+
+func refuse(kind error, format string, args ...any) error {
+	return &refusal{kind, fmt.Sprintf(format, args...)}
+}
+
+// Config says who may sign in.
+type Config struct {
+	// Provider is nil for local mode.
+	Provider provider.Provider
+	// Users and Admins hold handles, or "id:" and a subject. Admins need not be in Users too.
+	Users, Admins []string
+	// Groups holds GitHub organisations or OIDC groups.
+	Groups []string
+	Logger *slog.Logger
+}
+
+// Service is safe for concurrent use.
+type Service struct {
+	cfg   Config
+	store *registry.Registry
+	// hashing holds a place for each Argon2 run.
+	hashing chan struct{}
+
+	// writing is held through a change. The fields under mu change only while it is held too.
+	writing sync.Mutex
+
+	mu       sync.RWMutex
+	users    map[string]user
+	sessions map[string]session // by the token's hash
+	keys     map[string]apiKey  // by prefix
+	// pins tie each listed name to the ID that first came under it, since names pass to others.
+	pins   map[string]string
+	policy MemberPolicy
+
+	// These last only as long as the process.
+	onceMu sync.Mutex
+	links  map[string]time.Time // by the token's hash
+	unseen map[string]string    // a new user's key, until their page has shown it
+}
+
+// Open loads the accounts. It changes nothing.
+func Open(ctx context.Context, store *registry.Registry, cfg Config) (*Service, error) {
+	s := &Service{
+		cfg: cfg, store: store, hashing: make(chan struct{}, maxHashing), policy: MemberPolicy{MaxClients: defaultMaxClients},
+		users: map[string]user{}, sessions: map[string]session{}, keys: map[string]apiKey{}, pins: map[string]string{},
+		links: map[string]time.Time{}, unseen: map[string]string{},
+	}
+	if err := store.Records(ctx, recordPrefix, s.load); err != nil {
+		return nil, fmt.Errorf("read the accounts: %w", err)
+	}
+	return s, nil
+}
+
+// load applies a record to memory; nil deletes. It needs s.mu once s is shared.
+func (s *Service) load(key string, value []byte) error {
+	switch kind := key[:strings.IndexByte(key[len(recordPrefix):], '/')+len(recordPrefix)+1]; {
+	case kind == userPrefix:
+		return loadInto(s.users, key[len(kind):], value)
+	case kind == sessionPrefix:
+		return loadInto(s.sessions, key[len(kind):], value)
+	case kind == keyPrefix:
+		return loadInto(s.keys, key[len(kind):], value)
+	case kind == pinPrefix:
+		return loadInto(s.pins, key[len(kind):], value)
+	case key == policyKey:
+		s.policy = MemberPolicy{}
+		return json.Unmarshal(value, &s.policy)
+	}
+	return nil
+}
+
+func loadInto[T any](records map[string]T, id string, value []byte) error {
+	if value == nil {
+		delete(records, id)
+		return nil
+	}
+	var record T
+	if err := json.Unmarshal(value, &record); err != nil {
+		return err
+	}
+	records[id] = record
+	return nil
+}
+
+// edit is a transaction that also remembers its records, for memory to follow the commit.
+type edit struct {
+	*registry.Tx
+	written map[string][]byte
+}
+
+func (e *edit) put(key string, record any) {
+	value, err := json.Marshal(record)
+	if err != nil {
+		panic(err) // Our own plain types always marshal.
+	}
+	e.written[key] = value
+	e.Put(key, value)
+}
+
+func (e *edit) delete(key string) {
+	e.written[key] = nil
+	e.Put(key, nil)
+}
+
+// write commits what stage stages. stage may read the service's fields without s.mu.
+func (s *Service) write(ctx context.Context, stage func(*edit) error) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	var e edit
+	err := s.store.Transact(ctx, func(tx *registry.Tx) error {
+		e = edit{tx, map[string][]byte{}}
+		return stage(&e)
+	})
+	if err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for key, value := range e.written {
+		err = errors.Join(err, s.load(key, value))
+	}
+	return err
+}
+
+// IsTeam reports whether people sign in at a provider.
+func (s *Service) IsTeam() bool { return s.cfg.Provider != nil }
+
+// HasUsers reports whether anyone has an account.
+func (s *Service) HasUsers() bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return len(s.users) > 0
+}

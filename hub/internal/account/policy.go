@@ -1,0 +1,115 @@
+package account
+
+import (
+	"context"
+	"reflect"
+
+	"smartvpn/registry"
+)
+
+const defaultMaxClients = 5
+
+// MemberPolicy is what members' clients get, and members cannot change.
+type MemberPolicy struct {
+	// MaxClients is how many clients a member may have.
+	MaxClients int `json:"maxClients"`
+
+	AllowedTo      []string `json:"allowedTo,omitempty"`
+	NotAllowedTo   []string `json:"notAllowedTo,omitempty"`
+	AllowedFrom    []string `json:"allowedFrom,omitempty"`
+	NotAllowedFrom []string `json:"notAllowedFrom,omitempty"`
+	Tags           []string `json:"tags,omitempty"`
+	// RateLimitBytesPerSec is nil for the hub's default and 0 for unlimited.
+	RateLimitBytesPerSec *int64 `json:"rateLimitBytesPerSec,omitempty"`
+	QuotaBytes           int64  `json:"quotaBytes,omitempty"`
+}
+
+// since returns the change that takes a client from an earlier policy to p. What
+// is the same in both is left alone, and with it an admin's edit of one client.
+func (p MemberPolicy) since(earlier MemberPolicy) (change registry.Change) {
+	setIfNew(&change.AllowedTo, earlier.AllowedTo, p.AllowedTo)
+	setIfNew(&change.NotAllowedTo, earlier.NotAllowedTo, p.NotAllowedTo)
+	setIfNew(&change.AllowedFrom, earlier.AllowedFrom, p.AllowedFrom)
+	setIfNew(&change.NotAllowedFrom, earlier.NotAllowedFrom, p.NotAllowedFrom)
+	setIfNew(&change.Tags, earlier.Tags, p.Tags)
+	setIfNew(&change.QuotaBytes, earlier.QuotaBytes, p.QuotaBytes)
+	if !reflect.DeepEqual(earlier.RateLimitBytesPerSec, p.RateLimitBytesPerSec) {
+		if change.RateLimitBytesPerSec = registry.Reset[int64](); p.RateLimitBytesPerSec != nil {
+			change.RateLimitBytesPerSec = registry.Set(*p.RateLimitBytesPerSec)
+		}
+	}
+	return change
+}
+
+func setIfNew[T any](field *registry.Field[T], earlier, now T) {
+	if !reflect.DeepEqual(earlier, now) {
+		*field = registry.Set(now)
+	}
+}
+
+// With returns the policy with those of its fields that change names.
+func (p MemberPolicy) With(change registry.Change) MemberPolicy {
+	takeIfNamed(&p.AllowedTo, change.AllowedTo)
+	takeIfNamed(&p.NotAllowedTo, change.NotAllowedTo)
+	takeIfNamed(&p.AllowedFrom, change.AllowedFrom)
+	takeIfNamed(&p.NotAllowedFrom, change.NotAllowedFrom)
+	takeIfNamed(&p.Tags, change.Tags)
+	takeIfNamed(&p.QuotaBytes, change.QuotaBytes)
+	if rate, set := change.RateLimitBytesPerSec.Get(); set {
+		p.RateLimitBytesPerSec = &rate
+	} else if !change.RateLimitBytesPerSec.IsZero() {
+		p.RateLimitBytesPerSec = nil
+	}
+	return p
+}
+
+func takeIfNamed[T any](target *T, field registry.Field[T]) {
+	if !field.IsZero() {
+		*target, _ = field.Get()
+	}
+}
+
+// Policy returns the policy for members' clients.
+func (s *Service) Policy() MemberPolicy {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.policy
+}
+
+// SetPolicy stores a policy, and puts what differs into force for all members' clients.
+func (s *Service) SetPolicy(ctx context.Context, policy MemberPolicy) error {
+	if policy.MaxClients < 0 || policy.MaxClients > registry.MaxClients {
+		return refuse(registry.ErrInvalid, "maxClients: %d is not between 0 and 100,000", policy.MaxClients)
+	}
+	if err := policy.since(MemberPolicy{}).Check(); err != nil {
+		return err
+	}
+	return s.write(ctx, func(e *edit) error {
+		e.put(policyKey, policy)
+		e.Audit("policy.update", "", "the policy for members' clients")
+		for id := range s.users {
+			if err := e.UpdateOwned(id, policy.since(s.policy)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// AddClient calls create with a member's wishes under the policy. Meanwhile
+// neither the policy nor the member's access can change, so the cap holds.
+func (s *Service) AddClient(member Caller, wishes registry.Change, create func(registry.Change) error) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if !s.users[member.ID].hasAccess() {
+		return refuse(registry.ErrForbidden, "your account no longer has access")
+	}
+	if s.store.Owned(member.ID) >= s.policy.MaxClients {
+		return refuse(registry.ErrConflict, "you have the %d clients that a member may have; remove one, or ask an admin", s.policy.MaxClients)
+	}
+	change := s.policy.since(MemberPolicy{})
+	change.ClientID, change.Description, change.HasPresharedKey = wishes.ClientID, wishes.Description, wishes.HasPresharedKey
+	change.PublicKey, change.WGPublicKey = wishes.PublicKey, wishes.WGPublicKey
+	change.Owner, change.OwnerName = member.ID, member.Name
+	return create(change)
+}
