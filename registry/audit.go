@@ -15,6 +15,9 @@ const (
 	maxAuditValue = 512
 )
 
+// auditedAtBirth names the fields that say what a new client may do.
+var auditedAtBirth = strings.Fields("assignedIp allowedTo notAllowedTo allowedFrom notAllowedFrom subnets tags rateLimitBytesPerSec quotaBytes expiresAt")
+
 // Actor is who makes a change, and from where.
 type Actor struct {
 	// ID is a user's, or LocalUser, or "key:" and the name of an API key.
@@ -118,7 +121,8 @@ func (e *edit) auditClient(action string, t transition) {
 		subject = t.before
 		record.Changes = map[string]AuditChange{"assignedIp": {Old: encode(subject.AssignedIP)}}
 	case t.before == nil:
-		record.Changes = map[string]AuditChange{"assignedIp": {New: encode(subject.AssignedIP)}}
+		record.Changes = changedValues(nil, encode(subject.Entry))
+		maps.DeleteFunc(record.Changes, func(field string, _ AuditChange) bool { return !slices.Contains(auditedAtBirth, field) })
 	default:
 		record.Changes = changedEntry(t.before, t.after)
 		record.Fields = changedFields(t.before, t.after)
