@@ -40,7 +40,8 @@ func browse(t *testing.T, method, link, form string) (status int, header http.He
 	request := must(http.NewRequestWithContext(t.Context(), method, link, strings.NewReader(form)))(t)
 	request.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	browser := http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DisableKeepAlives: true}
-	response := must(browser.RoundTrip(request))(t)
+	response, err := browser.RoundTrip(request)
+	ok(t, err)
 	defer response.Body.Close()
 	return response.StatusCode, response.Header, string(must(io.ReadAll(response.Body))(t))
 }

@@ -20,7 +20,7 @@ import (
 // slowHub stands on a new data folder's socket. It calls committed before it answers a change.
 func slowHub(t *testing.T, committed func()) (dir string) {
 	t.Helper()
-	dir, err := os.MkdirTemp("", "hub") // A test's own folder may be too long for a socket.
+	dir, err := os.MkdirTemp("", "hub") //nolint:usetesting // A test's own folder may be too long for a socket.
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -19,9 +19,10 @@ import (
 const (
 	// Path follows the hub's URL. Devices post to it, and browsers add the token.
 	Path = "invite"
-	// MaxRequest and MaxAnswer bound the two bodies.
+	// MaxRequest bounds a device's request, in bytes.
 	MaxRequest = 1 << 10
-	MaxAnswer  = 8 << 20
+	// MaxAnswer bounds the hub's answer.
+	MaxAnswer = 8 << 20
 
 	prologue = "smartvpn invitation 1"
 	// The handshake's answer is an ephemeral key and a sealed key. That key opens

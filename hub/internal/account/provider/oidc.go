@@ -55,7 +55,7 @@ func (o *openID) discover(ctx context.Context) (*discovery, error) {
 	}
 	issuer, err := oidc.NewProvider(withHTTP(ctx), o.issuer)
 	if err != nil {
-		return nil, fmt.Errorf("read the issuer's settings: %.200s", err)
+		return nil, fmt.Errorf("read the issuer's settings: %.200s", err.Error())
 	}
 	var offers struct {
 		Scopes []string `json:"scopes_supported"`
@@ -132,7 +132,7 @@ func (o *openID) identify(ctx context.Context, d *discovery, token *oauth2.Token
 	if raw, _ := token.Extra("id_token").(string); raw != "" || wantNonce != "" {
 		verified, err := d.Verifier(&oidc.Config{ClientID: o.client.ID}).Verify(ctx, raw)
 		if err != nil {
-			return Identity{}, fmt.Errorf("the ID token is not valid: %.200s", err)
+			return Identity{}, fmt.Errorf("the ID token is not valid: %.200s", err.Error())
 		}
 		if wantNonce != "" && verified.Nonce != wantNonce {
 			return Identity{}, errors.New("the ID token is for another sign-in")
