@@ -69,8 +69,8 @@ func (r *AuditRecord) anonymise(user, alias string) (changed bool) {
 	} else {
 		r.Detail = alias
 	}
-	// With no ID, the actor is the device itself.
-	if r.Actor.ID == "" {
+	// With no ID, or in taking up an invitation, the actor is the device itself.
+	if r.Actor.ID == "" || r.Action == "client.redeem" {
 		r.Actor.From = ""
 	}
 	return true

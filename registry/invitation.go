@@ -44,6 +44,9 @@ func (r *Registry) Invite(ctx context.Context, change Change, ttl time.Duration)
 	name, _ := change.ClientID.Get()
 	err = r.write(ctx, func(e *edit) error {
 		before := r.invitee(change.Owner, name)
+		if err := e.checkInviter(before, change.Owner, name); err != nil {
+			return err
+		}
 		after, change := e.blank(change), change
 		if before != nil {
 			after, change.ClientID = new(*before), Field[string]{}
@@ -85,6 +88,19 @@ func (r *Registry) invitee(owner, name string) *client {
 	}
 	if c := r.clients[nameKey(owner, name)]; c != nil && c.Owner == owner {
 		return c
+	}
+	return nil
+}
+
+// checkInviter holds a member to what their policy was checked for, whatever has been
+// removed or renamed since: a new client if owner is named, and else one of their own.
+func (e *edit) checkInviter(existing *client, owner, name string) error {
+	switch {
+	case !e.actor.Member:
+	case owner != "" && existing != nil:
+		return conflict("a client named %q already exists; choose another name", existing.ClientID)
+	case owner == "" && (existing == nil || existing.Owner != e.actor.ID):
+		return errNoClient(name)
 	}
 	return nil
 }

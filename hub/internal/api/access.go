@@ -106,7 +106,8 @@ func (s scoped) InviteClient(ctx context.Context, client registry.Change, ttl ti
 	if err := checkWishes(client, true); err != nil {
 		return Invitation{}, err
 	}
-	client.ClientID, client.Owner = registry.Set(own.ID), own.Owner
+	// With no owner named, the registry makes no new client for a member.
+	client.ClientID = registry.Set(own.ID)
 	return invite(client)
 }
 
@@ -131,6 +132,14 @@ func (s scoped) UpdateClient(ctx context.Context, name string, change registry.C
 		if err := checkWishes(change, false); err != nil {
 			return Client{}, err
 		}
+	}
+	if !change.ClientID.IsZero() {
+		// A new DNS name ends in the owner's, as the old one did.
+		client, err := s.GetClient(ctx, name)
+		if err != nil {
+			return Client{}, err
+		}
+		change.OwnerName = client.OwnerName
 	}
 	return s.Manager.UpdateClient(ctx, name, change)
 }
