@@ -40,6 +40,10 @@ func refuse(kind error, format string, args ...any) error {
 	return &refusal{kind, fmt.Sprintf(format, args...)}
 }
 
+func errNoAccess() error {
+	return refuse(registry.ErrForbidden, "your account or key no longer has access")
+}
+
 // Config says who may sign in.
 type Config struct {
 	// Provider is nil for local mode.
@@ -58,6 +62,8 @@ type Service struct {
 	// hashing holds a place for each Argon2 run.
 	hashing chan struct{}
 
+	// adding is held through AddClient and Exclusively, and is taken before any other lock.
+	adding sync.Mutex
 	// writing is held through a change. The fields under mu change only while it is held too.
 	writing sync.Mutex
 
@@ -143,6 +149,10 @@ func (e *edit) delete(key string) {
 func (s *Service) write(ctx context.Context, stage func(*edit) error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
+	// Or a request that waited its turn could leave a key behind, or delete its own suspension.
+	if CallerOf(ctx).lapsed() {
+		return errNoAccess()
+	}
 	var e edit
 	err := s.store.Transact(ctx, func(tx *registry.Tx) error {
 		e = edit{tx, map[string][]byte{}}

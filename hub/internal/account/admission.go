@@ -3,6 +3,7 @@ package account
 import (
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"maps"
 	"reflect"
@@ -29,6 +30,10 @@ func (s *Service) pinned(e *edit, kind, name, id string, hasName bool) bool {
 	key := s.cfg.Provider.Realm() + " " + kind + " " + strings.ToLower(name)
 	if pin, known := s.pins[key]; known {
 		return pin == id
+	}
+	if staged, known := e.written[pinPrefix+key]; known {
+		var pin string
+		return json.Unmarshal(staged, &pin) == nil && pin == id
 	}
 	if hasName {
 		e.put(pinPrefix+key, id)
@@ -71,6 +76,10 @@ func (s *Service) learn(u *user, identity provider.Identity) {
 		return r
 	}, identity.Username))
 	u.Username = string(printable[:min(len(printable), maxUsernameLen)])
+	// The name ends the DNS names of the user's clients, which would otherwise be bare.
+	if !strings.ContainsFunc(u.Username, func(r rune) bool { return unicode.IsLetter(r) || unicode.IsDigit(r) }) {
+		u.Username = "user-" + u.ID[:6]
+	}
 	u.Email, u.Handle, u.Checked = identity.Email, identity.Handle, time.Now().UTC()
 	u.Groups = slices.DeleteFunc(slices.Clone(identity.Groups), func(group provider.Group) bool { return !slices.Contains(s.cfg.Groups, group.Name) })
 }
@@ -142,7 +151,8 @@ func (s *Service) Reconcile(ctx context.Context) error {
 		return nil
 	}
 	return s.write(registry.WithActor(ctx, registry.Actor{Name: "settings"}), func(e *edit) error {
-		for _, u := range s.users {
+		// Of two who have had one name, it goes to whoever the provider last said has it.
+		for _, u := range slices.SortedFunc(maps.Values(s.users), func(a, b user) int { return b.Checked.Compare(a.Checked) }) {
 			if err := s.rejudge(e, u, u); err != nil {
 				return err
 			}

@@ -20,6 +20,15 @@ type Caller struct {
 	Again func() (Caller, bool)
 }
 
+// lapsed reports whether the caller has lost the rights that their request began with.
+func (c Caller) lapsed() bool {
+	if c.Again == nil {
+		return false
+	}
+	now, known := c.Again()
+	return !known || c.Admin && !now.Admin
+}
+
 type callerKey struct{}
 
 // WithCaller names the caller to the API, and the actor to the audit trail.

@@ -2,6 +2,7 @@ package account
 
 import (
 	"encoding/json"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
@@ -148,8 +149,24 @@ func (f *front) serveAPI(w http.ResponseWriter, r *http.Request) {
 			control, until := http.NewResponseController(w), time.Now().Add(adminRequestTime)
 			_, _ = control.SetReadDeadline(until), control.SetWriteDeadline(until)
 		}
-		f.API.ServeHTTP(w, r.WithContext(WithCaller(r.Context(), caller, f.ClientAddr(r).Addr().String())))
+		r = r.WithContext(WithCaller(r.Context(), caller, f.ClientAddr(r).Addr().String()))
+		r.Body = watchedBody{r.Body, caller}
+		f.API.ServeHTTP(w, r)
 	}
+}
+
+// watchedBody cuts a request whose caller loses their rights while its body is on the way.
+type watchedBody struct {
+	io.ReadCloser
+	caller Caller
+}
+
+func (b watchedBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if b.caller.lapsed() {
+		return 0, errNoAccess()
+	}
+	return n, err
 }
 
 func (f *front) regenerateKey(w http.ResponseWriter, r *http.Request) {

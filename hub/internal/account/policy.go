@@ -99,10 +99,12 @@ func (s *Service) SetPolicy(ctx context.Context, policy MemberPolicy) error {
 // AddClient calls create with a member's wishes under the policy. Meanwhile
 // neither the policy nor the member's access can change, so the cap holds.
 func (s *Service) AddClient(member Caller, wishes registry.Change, create func(registry.Change) error) error {
+	s.adding.Lock()
+	defer s.adding.Unlock()
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if !s.users[member.ID].hasAccess() {
-		return refuse(registry.ErrForbidden, "your account no longer has access")
+		return errNoAccess()
 	}
 	if s.store.Owned(member.ID) >= s.policy.MaxClients {
 		return refuse(registry.ErrConflict, "you have the %d clients that a member may have; remove one, or ask an admin", s.policy.MaxClients)
@@ -112,4 +114,12 @@ func (s *Service) AddClient(member Caller, wishes registry.Change, create func(r
 	change.PublicKey, change.WGPublicKey = wishes.PublicKey, wishes.WGPublicKey
 	change.Owner, change.OwnerName = member.ID, member.Name
 	return create(change)
+}
+
+// Exclusively runs change while no AddClient does. It is for a caller that changes
+// the accounts under a lock which AddClient's create takes too.
+func (s *Service) Exclusively(change func()) {
+	s.adding.Lock()
+	defer s.adding.Unlock()
+	change()
 }
