@@ -63,6 +63,7 @@ func TestConfigsLoadAsPeopleSaveThem(t *testing.T) {
 		asJSON(map[string]string{"config": sampleConf}):            sampleWireGuard(),
 		asJSON(bundle{WireGuardConfig: sampleConf}):                sampleWireGuard(),
 		sampleConf: sampleWireGuard(),
+		strings.NewReplacer("[Peer]", "[PEER]", "PrivateKey", "privatekey", "AllowedIPs", "ALLOWEDIPS").Replace(sampleConf): sampleWireGuard(),
 	} {
 		windows := "\uFEFF" + strings.ReplaceAll(text, "\n", "\r\n")
 		powerShell := must(binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune(windows))))

@@ -81,7 +81,7 @@ func TestTheSocket(t *testing.T) {
 	store := must(registry.Open(t.Context(), cfg.DataDir))(t)
 	defer store.Close()
 	last := must(store.Audit(t.Context(), registry.AuditQuery{Reverse: true, Limit: 1}))(t)
-	equal(t, "the actor", last[0].Actor, registry.Actor{Name: "root", From: "socket"})
+	equal(t, "the actor", last[0].Actor, registry.Actor{ID: registry.LocalUser, Name: "root", From: "socket"})
 }
 
 func TestCommandsRaceEachOtherAndAStartingHub(t *testing.T) {
