@@ -34,10 +34,18 @@ vet-cross:
 		go vet -trimpath $$(go list -deps -f '{{if and .Module .Module.Main}}{{.ImportPath}}{{end}}' ./cmd/hub); \
 	done
 
-test: setup
-	PATH="$(TOOLS):$$PATH" test/scripts/run.sh -timeout 30m $(TESTFLAGS) $(PKG)
+# The race detector slows real traffic several times over, so it watches only these of the end-to-end tests.
+RACED := TestRevoke|TestLeaving|TestWhatMembersMayDo
+RUN_TESTS = PATH="$(TOOLS):$$PATH" test/scripts/run.sh -timeout 30m $(TESTFLAGS)
+
+test: setup node_modules
 ifeq ($(PKG),./...)
-	RACE=false test/scripts/run.sh -run Alloc ./transport/... ./internal/hostnet
+	$(RUN_TESTS) $$(go list ./... | grep -vx smartvpn/test)
+	RACE=false $(RUN_TESTS) -run Alloc ./transport/... ./internal/hostnet
+	RACE=false $(RUN_TESTS) -parallel 4 ./test
+	$(RUN_TESTS) -run '^($(RACED))$$' ./test
+else
+	$(RUN_TESTS) $(PKG)
 endif
 
 # For example: make bench BENCHFLAGS='-tunnels QUIC -measures Up -rounds 5'
