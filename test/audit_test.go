@@ -32,7 +32,7 @@ func TestAuditRecordsRealClients(t *testing.T) {
 		await("session.connect", func(e registry.AuditRecord) bool { return e.Transport != "" && e.Actor.From != "" })
 		d.manage(t, "disable")
 		await("client.disable", func(e registry.AuditRecord) bool {
-			return e.Actor == registry.Actor{Name: "root", From: "socket"} && string(e.Changes["enabled"].New) == "false"
+			return e.Actor == registry.Actor{ID: registry.LocalUser, Name: "root", From: "socket"} && string(e.Changes["enabled"].New) == "false"
 		})
 		await("session.disconnect", func(e registry.AuditRecord) bool { return e.Reason == "disabled" })
 		if via == wgQuick {
