@@ -70,6 +70,9 @@ func openBolt(path string, readOnly bool) (*bbolt.DB, error) {
 
 // verify opens read-only, which takes the lock but reads no page past the meta pages.
 func verify(path string) error {
+	// bbolt drops a read lock only by closing, so a child forked meanwhile would keep it from our own writer.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	db, err := openBolt(path, true)
 	if err != nil {
 		return err
