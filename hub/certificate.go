@@ -74,19 +74,20 @@ func (h *Hub) certificateExpiry() (time.Time, bool) {
 	return cert.Leaf.NotAfter, true
 }
 
-// keepCertificates reloads or renews in the background.
-func (h *Hub) keepCertificates(s *settings) {
+// keepCertificates reloads or renews in the background. It returns the ACME challenges that can be answered.
+func (h *Hub) keepCertificates(s *settings) (types []string) {
 	if files := h.certs.Files; files != nil {
 		h.background(func(ctx context.Context) { files.Watch(ctx, h.log) })
 	}
 	if issuer := h.certs.ACME; issuer != nil {
 		// Whatever the main port is, a router may forward 443 to it.
-		types := []string{certs.TLSALPN}
+		types = []string{certs.TLSALPN}
 		if s.listen.port != 443 && h.answerOnPort80(s) {
 			types = []string{certs.HTTP, certs.TLSALPN}
 		}
 		h.background(func(ctx context.Context) { issuer.Keep(ctx, h.log, s.endpoint, types...) })
 	}
+	return types
 }
 
 // answerOnPort80 only warns if it cannot, since the VPN works without a certificate.

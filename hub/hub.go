@@ -18,6 +18,7 @@ import (
 
 	"smartvpn/hub/internal/account"
 	"smartvpn/hub/internal/certs"
+	"smartvpn/hub/internal/gate"
 	"smartvpn/hub/internal/gateway"
 	"smartvpn/hub/internal/router"
 	"smartvpn/hub/internal/socket"
@@ -38,6 +39,7 @@ type Hub struct {
 	certs    *certs.Selector
 	journal  journal
 	accounts *account.Service
+	gate     *gate.Gate
 	warnings []string
 
 	// These stay zero unless the hub serves.
@@ -107,6 +109,9 @@ func open(ctx context.Context, cfg Config, serving bool) (_ *Hub, err error) {
 		}
 	}
 	if err := h.openAccounts(ctx, serving); err != nil {
+		return nil, err
+	}
+	if err := h.openGate(ctx, serving); err != nil {
 		return nil, err
 	}
 	h.router = router.New(router.Config{

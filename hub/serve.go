@@ -72,7 +72,8 @@ func (h *Hub) serve(ctx context.Context, plan *plan) error {
 		h.offerWGShow(plan.settings.wgPort)
 	}
 	h.serveHTTP(h.publicServer(webSocket), public, 0)
-	h.keepCertificates(plan.settings)
+	challengeTypes := h.keepCertificates(plan.settings)
+	h.background(func(ctx context.Context) { h.keepGate(ctx, challengeTypes) })
 	metrics := h.metricsHandler()
 	h.serveHTTP(h.managementServer(metrics), management, drainTimeout)
 	if h.admin != nil {

@@ -36,6 +36,7 @@ func (h *Hub) publicServer(webSocket http.Handler) *http.Server {
 			}
 		}
 		switch {
+		case h.gate.Serve(w, r, path):
 		case path == "/health" && (r.Method == http.MethodGet || r.Method == http.MethodHead):
 			w.Header().Set("Content-Type", "application/json")
 			w.Header().Set("Cache-Control", "no-store")

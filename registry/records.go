@@ -47,9 +47,10 @@ func (tx *Tx) SetSecret(name string, secret []byte) {
 // ActAs names the actor of what is staged from here on.
 func (tx *Tx) ActAs(actor Actor) { tx.e.actor = actor }
 
-// Audit adds a record to the trail. owner is the user whom it is about, if any.
-func (tx *Tx) Audit(action, owner, detail string) {
+// Audit adds a record to the trail, and returns its Seq. owner is the user whom it is about, if any.
+func (tx *Tx) Audit(action, owner, detail string) uint64 {
 	tx.e.audit(AuditRecord{Action: action, Owner: owner, Detail: detail})
+	return tx.e.seq
 }
 
 // UpdateOwned changes each of an owner's clients. A transaction may do so once for an owner.

@@ -28,7 +28,8 @@ func expectedAccess() map[string]routeAccess {
 		anyUser: `createClient listRegisteredClients inviteClient generateClientKeypair getStatus listAuditEvents streamClients
 			describeConfigFiles getMe regenerateKey deleteMe`,
 		adminOnly: `doctor createDashboardLink createAPIKey listAPIKeys revokeAPIKey listUsers suspendUser resumeUser deleteUser
-			getMemberPolicy setMemberPolicy importServer backup rotateMasterKey createClients`,
+			getMemberPolicy setMemberPolicy getGatePolicy changeGate createGateSetupToken createGateToken createGateWorker
+			importServer backup rotateMasterKey createClients`,
 	} {
 		for operation := range strings.FieldsSeq(operations) {
 			all[operation] = access

@@ -12,9 +12,14 @@ import (
 	"time"
 
 	"smartvpn/hub/internal/dashboard"
+	"smartvpn/hub/internal/ratelimit"
 )
 
-const adminRequestTime = time.Hour
+const (
+	adminRequestTime = time.Hour
+	// Requests a minute, for a user or key, and for an address before sign-in.
+	userLimit, strangerLimit = 1200, 60
+)
 
 // Site describes one listener's dashboard and API.
 type Site struct {
@@ -32,7 +37,7 @@ type Site struct {
 type front struct {
 	*Service
 	Site
-	perUser, perAddress limiter
+	perUser, perAddress ratelimit.Limiter
 }
 
 // Route is a pattern of [http.ServeMux], and its handler.
@@ -43,7 +48,7 @@ type Route struct {
 
 // Front returns the routes of a site. Paths count from the site's root.
 func (s *Service) Front(site Site) []Route {
-	f := &front{Service: s, Site: site, perUser: limiter{limit: userLimit}, perAddress: limiter{limit: strangerLimit}}
+	f := &front{Service: s, Site: site, perUser: ratelimit.Limiter{Limit: userLimit}, perAddress: ratelimit.Limiter{Limit: strangerLimit}}
 	routes := []Route{
 		{"/api/v1/", http.HandlerFunc(f.serveAPI)},
 		{"POST /api/regenerate-key", http.HandlerFunc(f.regenerateKey)},
@@ -78,11 +83,11 @@ func (f *front) page(pattern string, serve http.HandlerFunc) Route {
 }
 
 func (f *front) withinLimit(w http.ResponseWriter, r *http.Request, caller Caller, known bool) bool {
-	limiter, who := &f.perAddress, sourceOf(f.ClientAddr(r).Addr())
+	limiter, who := &f.perAddress, ratelimit.Source(f.ClientAddr(r).Addr())
 	if known {
 		limiter, who = &f.perUser, caller.ID
 	}
-	if !limiter.allow(w.Header(), who) {
+	if !limiter.Allow(w.Header(), who) {
 		problem(w, http.StatusTooManyRequests, "too many requests; try again in "+w.Header().Get("Retry-After")+" seconds")
 		return false
 	}

@@ -33,7 +33,7 @@ func TestEachCallerHasALimit(t *testing.T) {
 		}
 		want(busy, http.StatusTooManyRequests)
 		want(quiet, http.StatusOK)
-		time.Sleep(limitWindow)
+		time.Sleep(time.Minute)
 		want(busy, http.StatusOK)
 	})
 }

@@ -84,6 +84,7 @@ func New(hub Manager, backend Backend) http.Handler {
 	routeBackup(api, m)
 	routeAudit(api, m)
 	routeBulk(api, m)
+	routeGate(api, m)
 	route(api, "generateClientKeypair", "POST /keypair", "Make a key pair and store nothing", http.StatusOK,
 		func(ctx context.Context, _ *struct{}) (Keypair, error) { return m.GenerateClientKeypair(ctx) })
 	route(api, "getStatus", "GET /status", "Describe the hub", http.StatusOK,
@@ -149,7 +150,8 @@ func config() huma.Config {
 	// The docs page loads scripts from outside, and the hook adds "$schema" to every body.
 	cfg.DocsPath, cfg.SchemasPath, cfg.CreateHooks = "", "", nil
 	cfg.RejectUnknownQueryParameters = true
-	schemas := cfg.Components.Schemas
+	schemas := huma.NewMapRegistry("#/components/schemas/", schemaName)
+	cfg.Components.Schemas = schemas
 	describeField[string, *string](schemas)
 	describeField[bool, *bool](schemas)
 	describeField[int, *int](schemas)

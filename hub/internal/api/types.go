@@ -47,6 +47,7 @@ type Manager interface {
 	auditManager
 	bulkManager
 	accountManager
+	gateManager
 	Close() error
 }
 

@@ -29,6 +29,8 @@ type Selector struct {
 	// Files and ACME may be nil.
 	Files *Files
 	ACME  *ACME
+	// Named, if set, returns the certificate that one name has to itself, or nil.
+	Named func(name string) *tls.Certificate
 }
 
 // TLSConfig returns a server configuration for TCP or QUIC.
@@ -61,6 +63,11 @@ func (s *Selector) Pin() string { return transport.CertPin(s.Own.Certificate[0])
 
 // Issued returns the ACME or operator's certificate for callers of name, or nil.
 func (s *Selector) Issued(name string) *tls.Certificate {
+	if s.Named != nil {
+		if cert := s.Named(hostName(name)); cert != nil {
+			return cert
+		}
+	}
 	if s.ACME != nil {
 		if cert := s.ACME.certificate(hostName(name)); cert != nil {
 			return cert

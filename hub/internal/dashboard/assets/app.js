@@ -4,6 +4,7 @@ import { auditPage } from "./audit.js";
 import { clientPage } from "./client.js";
 import { clientsPage } from "./clients.js";
 import { fill, h, heading, messageOf } from "./dom.js";
+import { gatePage } from "./gate.js";
 import { showKey } from "./handover.js";
 import { peoplePage } from "./people.js";
 
@@ -22,6 +23,7 @@ async function navigate(me) {
   const [, section = "", id = ""] = location.hash.split("/");
   const sections = [
     { path: "", label: "Clients", load: () => (section === "clients" && /^\w+$/.test(id) ? clientPage(page, id) : clientsPage(page)) },
+    ...(me.role === "admin" ? [{ path: "gate", label: "Gate", load: gatePage }] : []),
     { path: "activity", label: "Activity", load: auditPage },
     ...(me.mode === "team" && me.role === "admin" ? [{ path: "people", label: "People", load: () => peoplePage(page) }] : []),
     { path: "account", label: "Account", load: () => accountPage(page) },

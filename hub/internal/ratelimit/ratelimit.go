@@ -1,4 +1,5 @@
-package account
+// Package ratelimit counts HTTP requests by who makes them.
+package ratelimit
 
 import (
 	"net/http"
@@ -10,23 +11,22 @@ import (
 
 const (
 	limitWindow = time.Minute
-	// Requests a window, for a user or key, and for an address before sign-in.
-	userLimit, strangerLimit = 1200, 60
 	// maxCounted bounds a limiter's memory. Past it, newcomers share one allowance.
 	maxCounted = 65536
 )
 
-// limiter counts requests in fixed windows, which all start together.
-type limiter struct {
-	limit int
+// Limiter counts requests in fixed windows, which all start together.
+type Limiter struct {
+	// Limit is the number of requests a minute.
+	Limit int
 
 	mu     sync.Mutex
 	resets time.Time
 	counts map[string]int
 }
 
-// allow counts a request, sets the rate-limit headers, and reports whether it is within the limit.
-func (l *limiter) allow(header http.Header, who string) bool {
+// Allow counts a request, sets the rate-limit headers, and reports whether it is within the limit.
+func (l *Limiter) Allow(header http.Header, who string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
@@ -37,8 +37,8 @@ func (l *limiter) allow(header http.Header, who string) bool {
 		who = ""
 	}
 	l.counts[who]++
-	left := l.limit - l.counts[who]
-	header.Set("X-RateLimit-Limit", strconv.Itoa(l.limit))
+	left := l.Limit - l.counts[who]
+	header.Set("X-RateLimit-Limit", strconv.Itoa(l.Limit))
 	header.Set("X-RateLimit-Remaining", strconv.Itoa(max(left, 0)))
 	header.Set("X-RateLimit-Reset", strconv.FormatInt(l.resets.Unix()+1, 10))
 	if left < 0 {
@@ -47,8 +47,8 @@ func (l *limiter) allow(header http.Header, who string) bool {
 	return left >= 0
 }
 
-// sourceOf counts an IPv6 /64 as one address.
-func sourceOf(addr netip.Addr) string {
+// Source counts an IPv6 /64 as one address.
+func Source(addr netip.Addr) string {
 	source, _ := addr.Prefix(min(addr.BitLen(), 64))
 	return source.String()
 }
