@@ -19,4 +19,6 @@ export default [
       ],
     },
   },
+  { files: ["extension/**"], languageOptions: { globals: globals.webextensions } },
+  { files: ["test/**"], languageOptions: { globals: globals.node } },
 ];

@@ -28,7 +28,7 @@ type tab struct {
 }
 
 // openTab fails the test on any script error, and on any breach of the content security policy.
-func (s *site) openTab(t *testing.T) *tab {
+func (s *site) openTab(t *testing.T, more ...chromedp.ExecAllocatorOption) *tab {
 	t.Helper()
 	lab.Need(t, "chromium", "nsenter")
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("chromium"), chromedp.IgnoreCertErrors, chromedp.WSURLReadTimeout(lab.Patience),
@@ -41,7 +41,7 @@ func (s *site) openTab(t *testing.T) *tab {
 	}
 	var mu sync.Mutex
 	var faults []string
-	ctx, stopBrowser := chromedp.NewExecAllocator(context.Background(), options...)
+	ctx, stopBrowser := chromedp.NewExecAllocator(context.Background(), append(options, more...)...)
 	ctx, closeTab := chromedp.NewContext(ctx, chromedp.WithListener(func(event any) {
 		mu.Lock()
 		defer mu.Unlock()

@@ -250,6 +250,7 @@ func TestAPIKeysAndTheRemoteCommandLine(t *testing.T) {
 			t.Errorf("hub %s: %+v", strings.TrimSpace(line), got)
 		}
 	}
+	wantText(t, remotely(key, "doctor", "--json").Stdout, `"serving": true`)
 	wantText(t, tm.run(t, "audit", "--json"), "key:script")
 	wantText(t, laptop.WithEnv("HUB_API_KEY="+key).Try(t, tm.command("status", "--url", teamURL)...).Stderr, "HUB_CERT_HASH")
 	wantText(t, remotely(key[:26]+"!", "status").Stderr, "valid API key")
