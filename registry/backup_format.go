@@ -11,6 +11,7 @@ import (
 	"io"
 	"math"
 
+	"smartvpn/internal/fault"
 	"smartvpn/internal/store"
 )
 
@@ -56,11 +57,11 @@ func (a *archive) marshal() []byte {
 }
 
 func damagedBackup(format string, args ...any) error {
-	return refuse(ErrDamaged, "the backup is damaged: %s. Nothing was changed; use another copy", fmt.Sprintf(format, args...))
+	return fault.New(ErrDamaged, "the backup is damaged: %s. Nothing was changed; use another copy", fmt.Sprintf(format, args...))
 }
 
 func shortBackup(size int) error {
-	return refuse(ErrDamaged, "the backup is cut short, after %d bytes. Nothing was changed; copy it again, or use another", size)
+	return fault.New(ErrDamaged, "the backup is cut short, after %d bytes. Nothing was changed; copy it again, or use another", size)
 }
 
 // readHeader returns the header, and the number of bytes that must follow it.

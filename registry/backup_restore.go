@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"smartvpn/crypto"
+	"smartvpn/internal/fault"
 	"smartvpn/internal/store"
 )
 
@@ -110,14 +111,14 @@ func (a *archive) verify(keys keySet, keyFile string) (used keySet, err error) {
 		version := crypto.EnvelopeVersion(record.Value)
 		key, found := keys.find(version)
 		if !found && keyFile != "" {
-			return nil, refuse(ErrDamaged, "master key %s is not in %s. Nothing was changed. A rotation erases old versions, so name a copy of the key from when the backup was made",
+			return nil, fault.New(ErrDamaged, "master key %s is not in %s. Nothing was changed. A rotation erases old versions, so name a copy of the key from when the backup was made",
 				keyName(version), keyFile)
 		} else if !found {
-			return nil, refuse(ErrDamaged, "master key %s is missing: the backup was made without it, when it was %v. Nothing was changed. Name a file that holds it with --key-file, or set %[1]s or %[3]s",
+			return nil, fault.New(ErrDamaged, "master key %s is missing: the backup was made without it, when it was %v. Nothing was changed. Name a file that holds it with --key-file, or set %[1]s or %[3]s",
 				keyName(version), a.info.MasterKey, keyFileVariable)
 		}
 		if _, err := key.open(record.Key, record.Value); err != nil {
-			return nil, refuse(ErrDamaged, "%v. Nothing was changed. Give the key that the hub had when the backup was made", err)
+			return nil, fault.New(ErrDamaged, "%v. Nothing was changed. Give the key that the hub had when the backup was made", err)
 		}
 		if _, listed := used.find(version); !listed {
 			used = append(used, key)
@@ -182,7 +183,7 @@ func lockStaging(staging string) (io.Closer, error) {
 	}
 	lock, err := store.OpenBolt(path)
 	if errors.Is(err, store.ErrLocked) {
-		return nil, refuse(ErrLocked, "another restore into %s is under way; wait for it", filepath.Dir(staging))
+		return nil, fault.New(ErrLocked, "another restore into %s is under way; wait for it", filepath.Dir(staging))
 	}
 	return lock, err
 }

@@ -2,7 +2,8 @@ package registry
 
 import (
 	"errors"
-	"fmt"
+
+	"smartvpn/internal/fault"
 )
 
 // The kinds of error, for [errors.Is]. A call that returns one has changed nothing.
@@ -21,18 +22,5 @@ var (
 	ErrDamaged = errors.New("damaged")
 )
 
-// refusal has a kind without spelling it in its message.
-type refusal struct {
-	kind    error
-	message string
-}
-
-func (r *refusal) Error() string { return r.message }
-func (r *refusal) Unwrap() error { return r.kind }
-
-func refuse(kind error, format string, args ...any) error {
-	return &refusal{kind, fmt.Sprintf(format, args...)}
-}
-
-func invalid(format string, args ...any) error  { return refuse(ErrInvalid, format, args...) }
-func conflict(format string, args ...any) error { return refuse(ErrConflict, format, args...) }
+func invalid(format string, args ...any) error  { return fault.New(ErrInvalid, format, args...) }
+func conflict(format string, args ...any) error { return fault.New(ErrConflict, format, args...) }

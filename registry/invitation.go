@@ -11,6 +11,7 @@ import (
 
 	"smartvpn/acl"
 	"smartvpn/crypto"
+	"smartvpn/internal/fault"
 )
 
 const (
@@ -205,7 +206,7 @@ func (r *Registry) Redeem(ctx context.Context, token string, from netip.Addr, pu
 
 // findInvitation checks the token and the connect-from rules.
 func (r *Registry) findInvitation(ctx context.Context, token string, from netip.Addr) (c *client, stored invitation, err error) {
-	unknown := refuse(ErrNotFound, "this invitation is unknown: the link is incomplete, a newer one replaced it, or its client was removed; ask for a new one")
+	unknown := fault.New(ErrNotFound, "this invitation is unknown: the link is incomplete, a newer one replaced it, or its client was removed; ask for a new one")
 	if len(token) != 2*tokenHalf {
 		return nil, stored, unknown
 	}

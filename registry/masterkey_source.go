@@ -15,6 +15,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"smartvpn/crypto"
+	"smartvpn/internal/fault"
 	"smartvpn/internal/store"
 )
 
@@ -96,7 +97,7 @@ func (s keySet) reveal() (text []byte) {
 func (s keySet) agree() error {
 	for _, key := range s {
 		if first, _ := s.find(key.Version); first.ring.Reveal() != key.ring.Reveal() {
-			return refuse(ErrDamaged, "master key %v differs from %v. Nothing was changed. Remove the wrong one; a new key needs a new version, such as %s",
+			return fault.New(ErrDamaged, "master key %v differs from %v. Nothing was changed. Remove the wrong one; a new key needs a new version, such as %s",
 				first.MasterKey, key.MasterKey, keyName(s.highest()+1))
 		}
 	}
@@ -148,7 +149,7 @@ func readOutsideKeys(folderFile string) (keys keySet, err error) {
 		}
 		parsed, err := parseKeys([]byte(variable), KeyInEnvironment, "")
 		if err != nil || len(parsed) != 1 {
-			return nil, refuse(ErrDamaged, "%s in the environment is not a master key: versions start at 1, and a key is 32 random bytes as 44 characters of base64 or 64 of hex. Nothing was changed. Correct it or unset it", name)
+			return nil, fault.New(ErrDamaged, "%s in the environment is not a master key: versions start at 1, and a key is 32 random bytes as 44 characters of base64 or 64 of hex. Nothing was changed. Correct it or unset it", name)
 		}
 		keys = append(keys, parsed...)
 	}
@@ -161,7 +162,7 @@ func readOutsideKeys(folderFile string) (keys keySet, err error) {
 	}
 	named, err := readKeyFile(path, KeyInFile)
 	if err != nil {
-		return nil, refuse(ErrDamaged, "%s: %v. Nothing was changed. It must name a readable file with a line such as KEK_V1=<key>; for a new hub, `openssl rand -base64 32` makes a key", keyFileVariable, err)
+		return nil, fault.New(ErrDamaged, "%s: %v. Nothing was changed. It must name a readable file with a line such as KEK_V1=<key>; for a new hub, `openssl rand -base64 32` makes a key", keyFileVariable, err)
 	}
 	return append(keys, named...), nil
 }
@@ -189,7 +190,7 @@ func readKeys(folderFile string) (keySet, error) {
 }
 
 func badMasterKey(cause error) error {
-	return refuse(ErrDamaged, "%v. Nothing was changed. Put this hub's master key back, or move the data folder aside and run `hub restore FILE` with a backup", cause)
+	return fault.New(ErrDamaged, "%v. Nothing was changed. Put this hub's master key back, or move the data folder aside and run `hub restore FILE` with a backup", cause)
 }
 
 // createOwnedFile makes a file that belongs to its folder's owner.

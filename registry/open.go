@@ -11,6 +11,7 @@ import (
 	"strconv"
 
 	"smartvpn/crypto"
+	"smartvpn/internal/fault"
 	"smartvpn/internal/store"
 )
 
@@ -53,9 +54,9 @@ func Open(ctx context.Context, dir string) (*Registry, error) {
 	r, err := openFolder(ctx, dir)
 	switch {
 	case errors.Is(err, store.ErrLocked):
-		return nil, refuse(ErrLocked, "another hub is using the data folder %s; stop it, or choose another folder with --data-dir", dir)
+		return nil, fault.New(ErrLocked, "another hub is using the data folder %s; stop it, or choose another folder with --data-dir", dir)
 	case errors.Is(err, store.ErrDamaged):
-		return nil, refuse(ErrDamaged, "%s: %v. %s", filepath.Join(dir, storeFile), err, restoreHint)
+		return nil, fault.New(ErrDamaged, "%s: %v. %s", filepath.Join(dir, storeFile), err, restoreHint)
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("%w; run as the data folder's owner, or choose another folder with --data-dir", err)
 	}
@@ -98,11 +99,11 @@ func openFolder(ctx context.Context, dir string) (*Registry, error) {
 // checkUnused says why a folder without a store must not get a new one.
 func checkUnused(dir string) error {
 	if !missing(filepath.Join(dir, stagingDir)) {
-		return refuse(ErrDamaged, "a restore into %s has not finished; run `hub restore FILE` again", dir)
+		return fault.New(ErrDamaged, "a restore into %s has not finished; run `hub restore FILE` again", dir)
 	}
 	for _, sign := range []string{masterKeyFile, outsideFile} {
 		if !missing(filepath.Join(dir, sign)) {
-			return refuse(ErrDamaged, "%s is missing, though %s shows that a hub was here. %s", filepath.Join(dir, storeFile), sign, restoreHint)
+			return fault.New(ErrDamaged, "%s is missing, though %s shows that a hub was here. %s", filepath.Join(dir, storeFile), sign, restoreHint)
 		}
 	}
 	return nil

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"smartvpn/internal/fault"
 )
 
 // LocalUser is the actor of a change for which no user is named.
@@ -47,7 +49,7 @@ func (r *Registry) find(name string) (*client, error) {
 }
 
 func errNoClient(name string) error {
-	return refuse(ErrNotFound, "there is no client named %.80q; `hub client list` shows the names", name)
+	return fault.New(ErrNotFound, "there is no client named %.80q; `hub client list` shows the names", name)
 }
 
 // GetOwned is Get among one owner's clients. Another's looks like none.
@@ -134,7 +136,7 @@ func (e *edit) guardDisable(before, after *client, change Change) error {
 }
 
 func errDisabledByAdmin(c *client) error {
-	return refuse(ErrForbidden, "an admin has disabled %q, so only an admin can enable or remove it", c.ClientID)
+	return fault.New(ErrForbidden, "an admin has disabled %q, so only an admin can enable or remove it", c.ClientID)
 }
 
 // Check reports what is wrong with the change's tags, rules and limits, whichever client it is for.

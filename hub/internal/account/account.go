@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"smartvpn/hub/internal/account/provider"
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -28,20 +29,8 @@ const (
 	tokenPrefix = recordPrefix + "token/"
 )
 
-type refusal struct {
-	kind    error
-	message string
-}
-
-func (r *refusal) Error() string { return r.message }
-func (r *refusal) Unwrap() error { return r.kind }
-
-func refuse(kind error, format string, args ...any) error {
-	return &refusal{kind, fmt.Sprintf(format, args...)}
-}
-
 func errNoAccess() error {
-	return refuse(registry.ErrForbidden, "your account or key no longer has access")
+	return fault.New(registry.ErrForbidden, "your account or key no longer has access")
 }
 
 // Config says who may sign in.

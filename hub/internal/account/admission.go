@@ -13,6 +13,7 @@ import (
 	"unicode"
 
 	"smartvpn/hub/internal/account/provider"
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -130,7 +131,7 @@ func (s *Service) signIn(ctx context.Context, identity provider.Identity, from s
 	case err != nil:
 		return "", err
 	case u.Suspended:
-		return "", refuse(registry.ErrForbidden, "The account %s is suspended on this hub. Ask an admin.", u.Username)
+		return "", fault.New(registry.ErrForbidden, "The account %s is suspended on this hub. Ask an admin.", u.Username)
 	case !u.Listed:
 		return "", errNotListed(u)
 	case isNew:
@@ -142,7 +143,7 @@ func (s *Service) signIn(ctx context.Context, identity provider.Identity, from s
 }
 
 func errNotListed(u user) error {
-	return refuse(registry.ErrForbidden, "%s (id:%s) is not on this hub's allow-list. Ask an admin to add you.", u.Username, u.Subject)
+	return fault.New(registry.ErrForbidden, "%s (id:%s) is not on this hub's allow-list. Ask an admin to add you.", u.Username, u.Subject)
 }
 
 // Reconcile applies the settings to every user, so that whoever has been taken off the allow-list loses access.

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/crypto/argon2"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -92,7 +93,7 @@ func (s *Service) RegenerateKey(ctx context.Context) (string, error) {
 	err := s.write(ctx, func(e *edit) error {
 		u, exists := s.users[key.User]
 		if !exists {
-			return refuse(registry.ErrInvalid, "only a team's users have a key of their own; make one with `hub apikey create NAME`")
+			return fault.New(registry.ErrInvalid, "only a team's users have a key of their own; make one with `hub apikey create NAME`")
 		}
 		s.dropKeys(e, func(other apiKey) bool { return other.User == u.ID })
 		e.put(keyPrefix+key.Prefix, key)
@@ -108,7 +109,7 @@ func (s *Service) RegenerateKey(ctx context.Context) (string, error) {
 // CreateKey makes a key with an admin's rights.
 func (s *Service) CreateKey(ctx context.Context, name string) (string, error) {
 	if !keyName.MatchString(name) {
-		return "", refuse(registry.ErrInvalid, "a key's name has 1 to 64 letters, digits, spaces, '.', '_' or '-', and starts with a letter or digit")
+		return "", fault.New(registry.ErrInvalid, "a key's name has 1 to 64 letters, digits, spaces, '.', '_' or '-', and starts with a letter or digit")
 	}
 	secret, key := s.newKey()
 	key.Name = name
@@ -119,7 +120,7 @@ func (s *Service) CreateKey(ctx context.Context, name string) (string, error) {
 		}
 		for _, other := range s.keys {
 			if strings.EqualFold(other.Name, name) {
-				return refuse(registry.ErrConflict, "a key named %q exists; revoke it first, or choose another name", other.Name)
+				return fault.New(registry.ErrConflict, "a key named %q exists; revoke it first, or choose another name", other.Name)
 			}
 			if other.Name != "" {
 				named++
@@ -130,7 +131,7 @@ func (s *Service) CreateKey(ctx context.Context, name string) (string, error) {
 			}
 		}
 		if named >= maxAdminKeys {
-			return refuse(registry.ErrConflict, "a hub has at most 1,000 named keys; revoke one first")
+			return fault.New(registry.ErrConflict, "a hub has at most 1,000 named keys; revoke one first")
 		}
 		e.put(keyPrefix+key.Prefix, key)
 		e.Audit("apikey.create", "", name)
@@ -148,7 +149,7 @@ func (k apiKey) callerID() string { return "key:" + k.Name }
 func (s *Service) RevokeKey(ctx context.Context, name string) error {
 	return s.write(ctx, func(e *edit) error {
 		if s.dropKeys(e, func(key apiKey) bool { return key.Name != "" && strings.EqualFold(key.Name, name) }) == 0 {
-			return refuse(registry.ErrNotFound, "there is no key named %.80q; `hub apikey list` shows them", name)
+			return fault.New(registry.ErrNotFound, "there is no key named %.80q; `hub apikey list` shows them", name)
 		}
 		e.Audit("apikey.revoke", "", name)
 		return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"reflect"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -79,7 +80,7 @@ func (s *Service) Policy() MemberPolicy {
 // SetPolicy stores a policy, and puts what differs into force for all members' clients.
 func (s *Service) SetPolicy(ctx context.Context, policy MemberPolicy) error {
 	if policy.MaxClients < 0 || policy.MaxClients > registry.MaxClients {
-		return refuse(registry.ErrInvalid, "maxClients: %d is not between 0 and 100,000", policy.MaxClients)
+		return fault.New(registry.ErrInvalid, "maxClients: %d is not between 0 and 100,000", policy.MaxClients)
 	}
 	if err := policy.since(MemberPolicy{}).Check(); err != nil {
 		return err
@@ -107,7 +108,7 @@ func (s *Service) AddClient(member Caller, wishes registry.Change, create func(r
 		return errNoAccess()
 	}
 	if s.store.Owned(member.ID) >= s.policy.MaxClients {
-		return refuse(registry.ErrConflict, "you have the %d clients that a member may have; remove one, or ask an admin", s.policy.MaxClients)
+		return fault.New(registry.ErrConflict, "you have the %d clients that a member may have; remove one, or ask an admin", s.policy.MaxClients)
 	}
 	change := s.policy.since(MemberPolicy{})
 	change.ClientID, change.Description, change.HasPresharedKey = wishes.ClientID, wishes.Description, wishes.HasPresharedKey

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -90,7 +91,7 @@ func (s *Service) redeemLink(ctx context.Context, link string) (token string, er
 	delete(s.links, hashToken(link))
 	s.onceMu.Unlock()
 	if time.Now().After(expires) {
-		return "", refuse(registry.ErrForbidden, "This link has been used, or is more than ten minutes old.")
+		return "", fault.New(registry.ErrForbidden, "This link has been used, or is more than ten minutes old.")
 	}
 	err = s.write(ctx, func(e *edit) error {
 		token = s.startSession(e, LocalUser)

@@ -12,6 +12,7 @@ import (
 
 	"smartvpn/hub/internal/account/provider"
 	"smartvpn/hub/internal/dashboard"
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -124,7 +125,7 @@ func (f *front) finishSignIn(w http.ResponseWriter, r *http.Request) {
 	}
 	f.setCookie(w, attemptCookie, "", -time.Second)
 	if query.Has("error") {
-		f.enter(w, r, "", refuse(registry.ErrForbidden, "%s did not sign you in (%.40s).", f.cfg.Provider.Name(), query.Get("error")))
+		f.enter(w, r, "", fault.New(registry.ErrForbidden, "%s did not sign you in (%.40s).", f.cfg.Provider.Name(), query.Get("error")))
 		return
 	}
 	identity, err := f.cfg.Provider.Exchange(r.Context(), attempt, query.Get("code"))

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"smartvpn/hub/internal/account/provider"
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -136,12 +137,12 @@ func (s *Service) find(name string) (found user, err error) {
 			continue
 		}
 		if found.ID != "" {
-			return user{}, refuse(registry.ErrConflict, "several users are named %.80q; give the ID that `hub user list --json` shows", name)
+			return user{}, fault.New(registry.ErrConflict, "several users are named %.80q; give the ID that `hub user list --json` shows", name)
 		}
 		found = u
 	}
 	if found.ID == "" {
-		return user{}, refuse(registry.ErrNotFound, "there is no user %.80q; `hub user list` shows them", name)
+		return user{}, fault.New(registry.ErrNotFound, "there is no user %.80q; `hub user list` shows them", name)
 	}
 	return found, nil
 }
@@ -163,7 +164,7 @@ func (s *Service) Suspend(ctx context.Context, name string, suspended bool) (sho
 			return err
 		}
 		if suspended && u.ID == CallerOf(ctx).ID {
-			return refuse(registry.ErrInvalid, "you cannot suspend yourself; ask another admin")
+			return fault.New(registry.ErrInvalid, "you cannot suspend yourself; ask another admin")
 		}
 		action := "user.resume"
 		if u.Suspended = suspended; suspended {
@@ -183,7 +184,7 @@ func (s *Service) DeleteCaller(ctx context.Context) error {
 	if id := CallerOf(ctx).ID; s.NameOf(id) != "" {
 		return s.Delete(ctx, id)
 	}
-	return refuse(registry.ErrInvalid, "only a team's users have an account to delete")
+	return fault.New(registry.ErrInvalid, "only a team's users have an account to delete")
 }
 
 // Delete removes a user with their clients, key and sessions, and takes their name out of the history.

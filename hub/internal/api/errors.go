@@ -2,27 +2,18 @@ package api
 
 import (
 	"errors"
-	"fmt"
 	"net/http"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
 // ErrClosed means that the hub has been closed or is shutting down.
 var ErrClosed = errors.New("the hub has shut down")
 
-// refusal has a kind without spelling it in its message.
-type refusal struct {
-	kind    error
-	message string
-}
-
-func (r *refusal) Error() string { return r.message }
-func (r *refusal) Unwrap() error { return r.kind }
-
 // Refuse returns an error that matches kind.
 func Refuse(kind error, format string, args ...any) error {
-	return &refusal{kind, fmt.Sprintf(format, args...)}
+	return fault.New(kind, format, args...)
 }
 
 // StatusOf returns the HTTP status that carries an error's kind.

@@ -14,6 +14,7 @@ import (
 	"time"
 	"unicode"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -58,7 +59,7 @@ func take[T any](target, given *T) {
 }
 
 func missing(kind, name string) error {
-	return refuse(registry.ErrNotFound, "the gate has no %s %.140q; see `hub gate %[1]s list`", kind, name)
+	return fault.New(registry.ErrNotFound, "the gate has no %s %.140q; see `hub gate %[1]s list`", kind, name)
 }
 
 // audit records what differs between two versions of a record, and reports whether anything does.
@@ -87,7 +88,7 @@ func (e *edit) setUser(change UserChange) error {
 		// A mistyped revocation must not pass for done.
 		return missing("user", change.Name)
 	case len(e.users.rows) >= maxUsers:
-		return refuse(registry.ErrConflict, "the gate holds at most 10,000 users; remove one first")
+		return fault.New(registry.ErrConflict, "the gate holds at most 10,000 users; remove one first")
 	default:
 		user.ID = e.nextID()
 	}
@@ -125,7 +126,7 @@ func (u *User) apply(change UserChange) (err error) {
 	for _, name := range change.RemovePasskeys {
 		kept := slices.DeleteFunc(slices.Clone(u.Passkeys), func(key Passkey) bool { return key.ID == name || key.Name == name })
 		if len(kept) == len(u.Passkeys) {
-			return refuse(registry.ErrNotFound, "there is no passkey %.140q", name)
+			return fault.New(registry.ErrNotFound, "there is no passkey %.140q", name)
 		}
 		u.Passkeys = kept
 	}
@@ -147,7 +148,7 @@ func (g *Gate) setHost(e *edit, change HostChange) error {
 	} else if change.RemoveTokens != nil {
 		return missing("host", domain)
 	} else if len(e.hosts.rows) >= maxHosts {
-		return refuse(registry.ErrConflict, "the gate holds at most 1,000 hosts; remove one first")
+		return fault.New(registry.ErrConflict, "the gate holds at most 1,000 hosts; remove one first")
 	}
 	err := cmp.Or(e.applyToHost(&host, change), host.compile())
 	if err == nil {
@@ -310,9 +311,9 @@ func (g *Gate) CreateWorker(ctx context.Context, request WorkerRequest) (Secret,
 	return Secret{Secret: key}, g.write(ctx, func(e *edit) error {
 		switch {
 		case e.workers.get(request.Name) != nil:
-			return refuse(registry.ErrConflict, "there is already a worker %q; remove it, or choose another name", request.Name)
+			return fault.New(registry.ErrConflict, "there is already a worker %q; remove it, or choose another name", request.Name)
 		case len(e.workers.rows) >= maxWorkers:
-			return refuse(registry.ErrConflict, "the gate holds at most 1,000 workers; remove one first")
+			return fault.New(registry.ErrConflict, "the gate holds at most 1,000 workers; remove one first")
 		case len(request.Domains) == 0:
 			return invalid("a worker needs the hosts that it may serve")
 		}
@@ -344,7 +345,7 @@ func (g *Gate) CreateSetupToken(ctx context.Context, request SetupRequest) (setu
 		case user == nil:
 			return missing("user", request.User)
 		case e.admitted(user.Name, host.Domain) == nil:
-			return refuse(registry.ErrConflict, "%s is disabled, or not among the users of %s; see `hub gate host set --user`", user.Name, host.Domain)
+			return fault.New(registry.ErrConflict, "%s is disabled, or not among the users of %s; see `hub gate host set --user`", user.Name, host.Domain)
 		}
 		port := g.Port()
 		if host.Worker != "" || host.backend == nil {

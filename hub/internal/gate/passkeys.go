@@ -18,6 +18,7 @@ import (
 	"github.com/go-webauthn/webauthn/protocol"
 	"github.com/go-webauthn/webauthn/webauthn"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -30,9 +31,9 @@ const (
 )
 
 var (
-	errSetupToken = refuse(registry.ErrForbidden, "Invalid or expired setup token")
+	errSetupToken = fault.New(registry.ErrForbidden, "Invalid or expired setup token")
 	// errSignIn is the same for every cause, so that it reveals no user.
-	errSignIn = refuse(registry.ErrForbidden, "The passkey was not accepted")
+	errSignIn = fault.New(registry.ErrForbidden, "The passkey was not accepted")
 	errBusy   = errors.New("too many sign-ins are under way; try again in a minute")
 )
 
@@ -282,7 +283,7 @@ func (g *Gate) openSession(ctx context.Context, id string, session grant, second
 	return lasts, err
 }
 
-var errNoSession = refuse(registry.ErrNotFound, "Session not found")
+var errNoSession = fault.New(registry.ErrNotFound, "Session not found")
 
 func (g *Gate) endSession(ctx context.Context, id, reason string, serves func(domain string) bool) error {
 	// A stranger's guess must not take the lock.

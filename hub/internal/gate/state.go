@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -192,9 +193,6 @@ func encode(value any) []byte {
 	return data
 }
 
-// refuse returns an error that matches kind, and says only what format does.
-func refuse(kind error, format string, args ...any) error {
-	return fmt.Errorf("%.0w%s", kind, fmt.Sprintf(format, args...))
+func invalid(format string, args ...any) error {
+	return fault.New(registry.ErrInvalid, format, args...)
 }
-
-func invalid(format string, args ...any) error { return refuse(registry.ErrInvalid, format, args...) }

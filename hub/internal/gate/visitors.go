@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"smartvpn/hub/internal/ratelimit"
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -170,7 +171,7 @@ func (g *Gate) visitorRoutes() http.Handler {
 func (g *Gate) takeCall(w http.ResponseWriter, r *http.Request, serve func(*call) (object, error)) (_ object, err error) {
 	from := g.ClientAddr(r).Addr()
 	if !from.IsValid() || (&visit{method: r.Method, host: r.Host, header: r.Header}).forged() {
-		return nil, refuse(registry.ErrForbidden, "A request from another site, or from an unknown address, is refused")
+		return nil, fault.New(registry.ErrForbidden, "A request from another site, or from an unknown address, is refused")
 	} else if !g.signIns.Allow(w.Header(), ratelimit.Source(from)) {
 		return nil, errTooMany
 	}

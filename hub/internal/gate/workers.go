@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"smartvpn/hub/internal/ratelimit"
+	"smartvpn/internal/fault"
 	"smartvpn/registry"
 )
 
@@ -66,7 +67,7 @@ func (g *Gate) workerRoutes() http.Handler {
 			return serve(c, host)
 		})
 	}
-	handle("/", func(*workerCall) (object, error) { return nil, refuse(registry.ErrNotFound, "No such route") })
+	handle("/", func(*workerCall) (object, error) { return nil, fault.New(registry.ErrNotFound, "No such route") })
 	handle("GET /config", func(c *workerCall) (object, error) { return c.wholeConfig(), nil })
 	handle("POST /config/register", g.registerWorker)
 	handle("POST /setup-tokens/validate", func(c *workerCall) (object, error) {
@@ -125,7 +126,7 @@ func (g *Gate) takeWorkerCall(w http.ResponseWriter, r *http.Request) (c *worker
 	}
 	// A name is tied to its key, or knowing the pending worker's would be enough to take a host.
 	if name := r.Header.Get("X-Worker-Id"); name != "" && !strings.EqualFold(name, c.worker.Name) {
-		return nil, refuse(registry.ErrNotFound, "Worker '%.128s' not found", name)
+		return nil, fault.New(registry.ErrNotFound, "Worker '%.128s' not found", name)
 	}
 	c.message, err = readMessage(w, r)
 	c.w, c.actor = w, registry.Actor{ID: "worker:" + c.worker.Name, Name: "worker:" + c.worker.Name, From: g.ClientAddr(r).Addr().String()}
@@ -154,7 +155,7 @@ func (g *Gate) registerWorker(c *workerCall) (object, error) {
 	err := g.write(c.r.Context(), func(e *edit) error {
 		before, worker := e.hosts.rows[domain], e.workers.get(c.worker.Name)
 		if before == nil || worker == nil || worker.ID != c.worker.ID || !slices.Contains(worker.Domains, domain) {
-			return refuse(registry.ErrNotFound, "Host '%.253s' not found", domain)
+			return fault.New(registry.ErrNotFound, "Host '%.253s' not found", domain)
 		}
 		host := *before
 		switch c.state = e.state; worker.Name {
@@ -213,7 +214,7 @@ func (g *Gate) createSession(c *workerCall, host *site) (object, error) {
 	}
 	passkey := base64URL(anyBase64(c.CredentialID))
 	if user := c.users.get(c.Username); user == nil || !g.proofs.spend(c.worker.KeySHA256, user.version(), host.Domain, passkey) {
-		return nil, refuse(registry.ErrForbidden, "A session needs an unused /auth/verify of the last minute, for the same user, host and credential")
+		return nil, fault.New(registry.ErrForbidden, "A session needs an unused /auth/verify of the last minute, for the same user, host and credential")
 	}
 	if from, err := netip.ParseAddr(c.CreatedIP); err == nil {
 		c.actor.From += " for " + from.WithZone("").String()
